@@ -1,0 +1,1 @@
+"""Plumbing that every other part builds on: pytrees, checks, arithmetic and schedules."""

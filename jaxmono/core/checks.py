@@ -1,0 +1,123 @@
+"""Bad input raises when it is concrete, and turns into NaN when it is traced."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmono.core.numerics import as_float, at_least_tiny, default_float, is_concrete
+
+FLOAT32_COUNTS = 2**24
+ENABLE_X64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
+
+
+def real_array(name: str, values: Any) -> np.ndarray:
+    """Concrete values on the host, in their own precision."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}. Convert it first.")
+    return array
+
+
+def require(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) -> None:
+    """Raise at the first concrete value that fails a test. Traced values pass."""
+    if not is_concrete(values):
+        return
+    array = real_array(name, values)
+    with np.errstate(invalid="ignore"):
+        good = np.asarray(holds(array))
+    if not good.all():
+        index = np.unravel_index(np.argmin(good), good.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{place} is {array[index]!s}. {remedy}")
+
+
+def require_scalar(name: str, value: Any, holds: Callable[[Any], Any], remedy: str) -> None:
+    """`require` for a setting that is one number."""
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}. Pass one number, and use jax.vmap for a sweep."
+        )
+    require(name, value, holds, remedy)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """An integer setting that fixes a shape."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} is {value!r}. Pass a concrete integer.") from None
+    if number < least:
+        raise ValueError(f"{name} is {number}. Pass at least {least}.")
+    return number
+
+
+def in_unit_interval(x: Any) -> Any:
+    return (x >= 0) & (x <= 1)
+
+
+def observations(x: ArrayLike, name: str = "x") -> Array:
+    """Observations as a float array, checked if they are concrete."""
+    remedy = "Observations must lie in [0, 1]: drop missing values, or use jaxmono.Rescaled."
+    if is_concrete(x) and not isinstance(x, jax.Array):
+        x = real_array(name, x)
+    require(name, x, in_unit_interval, remedy)
+    return as_float(x)
+
+
+def require_stream(x: Any, name: str = "x") -> None:
+    if np.ndim(x) == 0:
+        raise ValueError(f"{name} is a single number. Pass an array whose last axis is time.")
+
+
+def made_safe(x: Array) -> tuple[Array, Array]:
+    """Observations that every solver can take, and which of the originals were bad."""
+    bad = ~in_unit_interval(x)
+    return at_least_tiny(jnp.where(bad, 1, x)), bad
+
+
+def from_first(bad: Array) -> Array:
+    """True from the first true entry of the last axis on."""
+    steps = jnp.arange(bad.shape[-1], dtype=jnp.int32).reshape((1,) * (bad.ndim - 1) + (-1,))
+    return steps >= jnp.min(jnp.where(bad, steps, bad.shape[-1]), -1, keepdims=True, initial=2**31 - 1)
+
+
+def require_bounds(lower: ArrayLike, upper: ArrayLike) -> None:
+    remedy = "A density on [0, 1] averages 1, so choose 0 <= lower <= 1 <= upper."
+    require_scalar("lower", lower, in_unit_interval, remedy)
+    require_scalar("upper", upper, lambda value: value >= 1, remedy)
+
+
+def require_level(alpha: ArrayLike) -> None:
+    require_scalar("alpha", alpha, lambda a: (a > 0) & (a < 1), "Choose a level in (0, 1).")
+
+
+def require_exact_counts(n: int, dtype: DTypeLike) -> None:
+    if n > FLOAT32_COUNTS and jnp.dtype(dtype) == jnp.float32:
+        raise ValueError(
+            f"A stream of {n:,} observations is past {FLOAT32_COUNTS:,}, the most that float32"
+            f" counts exactly. Shorten it, or {ENABLE_X64}."
+        )
+
+
+def float_dtype(dtype: DTypeLike | None) -> jnp.dtype:
+    """A requested precision, refused rather than silently lowered."""
+    chosen = default_float() if dtype is None else jnp.dtype(dtype)
+    if chosen not in (jnp.float32, jnp.float64):
+        raise ValueError(f"dtype is {chosen}. Choose float32 or float64.")
+    if jax.dtypes.canonicalize_dtype(chosen) != chosen:
+        raise ValueError(f"dtype is {chosen}, which is switched off. First {ENABLE_X64}.")
+    return chosen
+
+
+def constant(values: ArrayLike) -> Array:
+    """A float array that stays concrete, and so checkable, when it is made under `jit`."""
+    if not is_concrete(values):
+        return as_float(values)
+    with jax.ensure_compile_time_eval():
+        return as_float(values if isinstance(values, jax.Array) else np.asarray(values))

@@ -1,0 +1,121 @@
+"""Floating-point tools for values that span the whole range of a dtype."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def default_float() -> jnp.dtype:
+    """float64 if JAX has it enabled, otherwise float32."""
+    return jnp.result_type(float)
+
+
+def as_float(x: ArrayLike) -> Array:
+    """An array of float32 or float64. Half precision is widened; integers become floats."""
+    array = jnp.asarray(x)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"Expected real numbers, got {array.dtype}. Pass the real part.")
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(default_float())
+    return array.astype(jnp.float32 if array.dtype.itemsize < 8 else jnp.float64)
+
+
+def at_least_tiny(x: Array) -> Array:
+    """Read anything below the smallest normal number, 0 included, as that number."""
+    tiny = jnp.finfo(x.dtype).tiny
+    return jnp.where(x < tiny, tiny, x)
+
+
+def magnification(dtype: DTypeLike) -> float:
+    """A power of two by which to scale [0, 1] before subtracting positions.
+
+    XLA flushes subnormal results to zero, so two distinct tiny observations could be 0
+    apart. Once scaled, every gap is a normal number and no count over a gap overflows.
+    """
+    return 2.0**64 if jnp.dtype(dtype).itemsize == 4 else 2.0**128
+
+
+def integer_like(dtype: DTypeLike) -> jnp.dtype:
+    """The signed integer type as wide as a dtype."""
+    return jnp.dtype(jnp.int32 if jnp.dtype(dtype).itemsize == 4 else jnp.int64)
+
+
+def sort_positive(x: Array) -> Array:
+    """Sort non-negative floats by their bits, which XLA does several times faster."""
+    bits = lax.bitcast_convert_type(x, integer_like(x.dtype))
+    return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), x.dtype)
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Split floats into two terms, each short enough that products of terms barely round."""
+    mask = -(1 << (jnp.finfo(x.dtype).nmant + 2) // 2)
+    bits = lax.bitcast_convert_type(x, integer_like(x.dtype))
+    head = lax.bitcast_convert_type(bits & mask, x.dtype)
+    return head, x - head
+
+
+def minus_product(total: Array, a: Array, b: Array) -> Array:
+    """`total - a * b`, accurate even where the two nearly cancel."""
+    (a_head, a_rest), (b_head, b_rest) = _halves(a), _halves(b)
+    return total - a_head * b_head - (a_head * b_rest + a_rest * b)
+
+
+def log_or_minus_infinity(x: Array) -> Array:
+    """`log(x)` whose gradient at 0 is 0, so that a zero height spreads no NaN."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def log_sum_exp(x: Array, axis: int = -1) -> Array:
+    """`logsumexp` whose gradient stays finite where every term is minus infinity."""
+    peak = lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    return jnp.squeeze(peak, axis) + log_or_minus_infinity(jnp.exp(x - peak).sum(axis))
+
+
+def log_add_exp(a: Array, b: Array) -> Array:
+    """`logaddexp` whose gradient stays finite where both terms are minus infinity."""
+    empty = (a == -jnp.inf) & (b == -jnp.inf)
+    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, a), b))
+
+
+def trailing(x: Array, ndim: int) -> Array:
+    """Give an array leading axes of length 1 until it has `ndim` axes."""
+    return x.reshape((1,) * (ndim - x.ndim) + x.shape)
+
+
+class LongSum(NamedTuple):
+    """A running sum with twice the precision of its dtype, worth `head + rest`.
+
+    An expert thousands of nats behind would otherwise pick up a rounding error of its
+    whole deficit at every step, and come back with the wrong weight.
+    """
+
+    head: Array
+    rest: Array
+
+    @classmethod
+    def of(cls, value: Array) -> "LongSum":
+        return cls(value, jnp.zeros_like(value))
+
+    @property
+    def value(self) -> Array:
+        return self.head + self.rest
+
+    def plus(self, term: Array) -> "LongSum":
+        """Add a term by Knuth's two-sum. Minus infinity is absorbing."""
+        head = self.head + term
+        part = head - self.head
+        error = lax.stop_gradient((self.head - (head - part)) + (term - part))
+        return LongSum(head, jnp.where(jnp.isfinite(head), self.rest + error, 0))
+
+    def tidy(self) -> "LongSum":
+        """The same sum with as much as possible in `head`, so that `rest` stays small."""
+        return LongSum.of(self.head).plus(self.rest)
+
+
+def is_concrete(*values: object) -> bool:
+    """Whether no leaf of these pytrees is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
