@@ -1,0 +1,117 @@
+"""What every density offers, and the sampling and inversion that they share."""
+
+import abc
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmono.core.checks import float_dtype, in_unit_interval
+from jaxmono.core.numerics import as_float, at_least_tiny, integer_like
+from jaxmono.core.pytree import Module
+
+Shape = int | tuple[int, ...]
+
+
+def inside_unit(x: Array) -> Array:
+    """Move 0 and 1 to the nearest normal numbers between them."""
+    return jnp.minimum(at_least_tiny(x), 1 - jnp.finfo(x.dtype).epsneg)
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Uniform draws that are never 0 or 1. Both precisions share their first 32 bits."""
+    head = jax.random.bits(key, shape, jnp.uint32).astype(dtype)
+    rest: ArrayLike = 0.5
+    if head.dtype == jnp.float64:
+        bits = jax.random.bits(jax.random.fold_in(key, 1), shape, jnp.uint32)
+        rest = (bits.astype(dtype) + 0.5) * 2.0**-32
+    return inside_unit((head + rest) * 2.0**-32)
+
+
+def as_shape(shape: Shape) -> tuple[int, ...]:
+    return (shape,) if isinstance(shape, int) else tuple(shape)
+
+
+def invert(cdf: Callable[[Array], Array], u: Array) -> Array:
+    """The least x in [0, 1] with cdf(x) >= u, by bisection on the bits of x."""
+    kind = integer_like(u.dtype)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = low + (high - low) // 2
+        enough = cdf(lax.bitcast_convert_type(middle, u.dtype)) >= u
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    ends = jnp.zeros(u.shape, kind), lax.bitcast_convert_type(jnp.ones_like(u), kind)
+    return lax.bitcast_convert_type(lax.fori_loop(0, 8 * kind.itemsize, halve, ends)[1], u.dtype)
+
+
+class Density(Module, abc.ABC):
+    """A density on [0, 1], or a batch of them. Arguments broadcast against `batch_shape`."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log-density: minus infinity outside [0, 1]."""
+        return _log_prob(self, as_float(x))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The mass at or below x."""
+        return _cdf(self, as_float(x))
+
+    def quantile(self, u: ArrayLike) -> Array:
+        """The inverse of `cdf`: NaN outside [0, 1]."""
+        return _quantile(self, as_float(u))
+
+    def sample(self, key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+        """Draws of shape `shape + batch_shape`. None is 0."""
+        return inside_unit(self._sample(key, as_shape(shape), float_dtype(dtype)))
+
+    # Subclasses get arguments in [0, 1], already broadcast against the batch.
+
+    @abc.abstractmethod
+    def _log_prob(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    def _quantile(self, u: Array) -> Array:
+        return invert(self._cdf, u)
+
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+        return self.quantile(open_uniform(key, shape + self.batch_shape, dtype))
+
+    def _jumps(self) -> list[Array]:
+        """Arrays that hold every point at which the density is discontinuous."""
+        return []
+
+
+def _spread(density: Density, x: Array) -> tuple[Array, Array]:
+    """An argument broadcast against the batch and moved into [0, 1], and where it was there."""
+    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, density.batch_shape))
+    inside = in_unit_interval(x)
+    return jnp.where(inside, x, 0.5), inside
+
+
+@jax.jit
+def _log_prob(density: Density, x: Array) -> Array:
+    safe, inside = _spread(density, x)
+    outside = jnp.where(jnp.isnan(x), x, -jnp.inf)
+    return jnp.where(inside, density._log_prob(at_least_tiny(safe)), outside)
+
+
+@jax.jit
+def _cdf(density: Density, x: Array) -> Array:
+    safe, inside = _spread(density, x)
+    value = jnp.where(safe == 0, 0, density._cdf(at_least_tiny(safe)))
+    return jnp.where(inside, value, jnp.clip(x, 0, 1))
+
+
+@jax.jit
+def _quantile(density: Density, u: Array) -> Array:
+    safe, inside = _spread(density, u)
+    return jnp.where(inside, jnp.clip(density._quantile(safe), 0, 1), jnp.nan)

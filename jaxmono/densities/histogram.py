@@ -1,0 +1,193 @@
+"""Piecewise-constant densities."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmono.core.checks import constant, require
+from jaxmono.core.numerics import (
+    at_least_tiny,
+    is_concrete,
+    log_sum_exp,
+    magnification,
+    trailing,
+)
+from jaxmono.densities.base import Density
+
+# How far a histogram's mass may be from 1, and a log-height above the one before it.
+# Both leave room for arrays that were once rounded to float32.
+MASS_TOLERANCE = 2e-5
+RISE_TOLERANCE = 2e-6
+
+
+def bin_of(inner: Array, x: Array) -> Array:
+    """How many of the sorted `inner` [..., k] lie below x, compared in the wider dtype."""
+    wide = np.promote_types(inner.dtype, x.dtype)
+    inner, x = inner.astype(wide), x.astype(wide)
+    if inner.shape[-1] <= 16:
+        return jnp.sum(trailing(inner, x.ndim + 1) < x[..., None], axis=-1, dtype=jnp.int32)
+    if inner.ndim == 1:
+        return jnp.searchsorted(inner, x)
+    return jnp.vectorize(jnp.searchsorted, signature="(k),()->()")(trailing(inner, x.ndim + 1), x)
+
+
+def _take(values: Array, index: Array) -> Array:
+    """`values[..., index]`, with the batch axes of the two broadcast."""
+    if values.ndim == 1:
+        return values[index]
+    return jnp.take_along_axis(trailing(values, index.ndim + 1), index[..., None], axis=-1)[..., 0]
+
+
+class Histogram(Density):
+    """A step density on [0, 1], or a batch of them.
+
+    Bins are (left, right], and 0 belongs to the first. Bins of width 0 are padding, which
+    every method ignores. Leading axes of the two arrays broadcast.
+
+    Args:
+        breakpoints: [..., k + 1], not decreasing, from 0 to 1.
+        log_heights: [..., k]. Minus infinity is a height of 0.
+
+    >>> h = jm.Histogram([0, 0.5, 1], np.log([1.5, 0.5]))
+    >>> print(f"{h.cdf(0.5):.2f}")
+    0.75
+    """
+
+    breakpoints: Array
+    log_heights: Array
+
+    def __init__(self, breakpoints: ArrayLike, log_heights: ArrayLike) -> None:
+        edges, logs = constant(breakpoints), constant(log_heights)
+        if logs.ndim == 0 or logs.shape[-1] == 0 or edges.shape[-1:] != (logs.shape[-1] + 1,):
+            raise ValueError(
+                f"breakpoints has shape {edges.shape} and log_heights {logs.shape}."
+                " For k >= 1 bins, pass k + 1 breakpoints and k log-heights on the last axis."
+            )
+        batch = np.broadcast_shapes(edges.shape[:-1], logs.shape[:-1])
+        with jax.ensure_compile_time_eval():
+            edges, logs = (
+                array if array.shape[:-1] == batch else jnp.broadcast_to(array, (*batch, array.shape[-1]))
+                for array in (edges, logs)
+            )
+        require("breakpoints", edges, _in_order, "Breakpoints must go from 0 to 1, in order.")
+        if is_concrete(edges):
+            padding = np.diff(np.asarray(edges)) == 0
+            remedy = "A log-height must be finite, or minus infinity for a height of 0."
+            require("log_heights", logs, lambda values: (values < np.inf) | padding, remedy)
+        self._set(breakpoints=edges, log_heights=logs)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.log_heights.shape[:-1]
+
+    @property
+    def heights(self) -> Array:
+        """[..., k]: the height of each bin."""
+        return jnp.exp(self.log_heights)
+
+    @property
+    def masses(self) -> Array:
+        """[..., k]: the mass of each bin."""
+        return bin_masses(self.breakpoints, self.log_heights)
+
+    def _jumps(self) -> list[Array]:
+        return [self.breakpoints]
+
+    def _log_prob(self, x: Array) -> Array:
+        return _take(self.log_heights, bin_of(self.breakpoints[..., 1:-1], x)).astype(x.dtype)
+
+    def _below(self) -> Array:
+        """[..., k + 1]: the mass below each breakpoint."""
+        masses = self.masses
+        return jnp.concatenate([jnp.zeros_like(masses[..., :1]), jnp.cumsum(masses, -1)], axis=-1)
+
+    def _cdf(self, x: Array) -> Array:
+        index = bin_of(self.breakpoints[..., 1:-1], x)
+        ends = jnp.stack([_take(self.breakpoints, index).astype(x.dtype), x], axis=-1)
+        part = bin_masses(ends, _take(self.log_heights, index).astype(x.dtype)[..., None])
+        return _take(self._below(), index).astype(x.dtype) + part[..., 0]
+
+    def _quantile(self, u: Array) -> Array:
+        masses = self.masses
+        # Rounding in the sums must not give a bin of no mass a share of its own.
+        reached = jnp.where(masses > 0, self._below()[..., 1:], 0)
+        reached = jax.lax.cummax(reached, axis=reached.ndim - 1)
+        share = (reached / reached[..., -1:]).astype(u.dtype)
+        share = jnp.where(reached == reached[..., -1:], 1, share)
+        index = bin_of(share[..., :-1], at_least_tiny(u))
+        low, high = jnp.where(index == 0, 0, _take(share, index - 1)), _take(share, index)
+        left, right = (_take(self.breakpoints, i).astype(u.dtype) for i in (index, index + 1))
+        x = left + (right - left) * ((u - low) / (high - low))
+        # The left edge belongs to the bin before.
+        just_inside = jnp.nextafter(*jax.lax.stop_gradient((left, right)))
+        return jnp.where(u == 0, left, jnp.clip(x, just_inside, right))
+
+
+def _in_order(edges: np.ndarray) -> np.ndarray:
+    good = np.concatenate([edges[..., :1] == 0, np.diff(edges) >= 0], axis=-1)
+    good[..., -1] &= edges[..., -1] == 1
+    return good
+
+
+def bin_masses(breakpoints: Array, log_heights: Array) -> Array:
+    """Height times width, 0 for padding, and right for bins too narrow to subtract."""
+    breakpoints = breakpoints.astype(log_heights.dtype)
+    left, right = breakpoints[..., :-1], breakpoints[..., 1:]
+    scale = jnp.where(right < 2.0**-40, magnification(right.dtype), jnp.ones_like(right))
+    heights = jnp.exp(jnp.where(right > left, log_heights, -jnp.inf))
+    return (heights / scale) * (right * scale - left * scale)
+
+
+def unchecked(breakpoints: Array, log_heights: Array) -> Histogram:
+    """A histogram from arrays of matching shapes that may hold the NaN of a bad input."""
+    histogram = object.__new__(Histogram)
+    histogram._set(breakpoints=breakpoints, log_heights=log_heights)
+    return histogram
+
+
+def mix(histograms: Sequence[Histogram], log_weights: Array) -> Histogram:
+    """The mixture of single histograms, on the union of their breakpoints."""
+    wide = np.result_type(*(histogram.breakpoints.dtype for histogram in histograms))
+    edges = jnp.sort(jnp.concatenate([h.breakpoints.astype(wide) for h in histograms]))
+    rows = jnp.stack([histogram.log_prob(edges[1:]) for histogram in histograms], axis=1)
+    return unchecked(edges, log_sum_exp(rows.astype(log_weights.dtype) + log_weights[None]))
+
+
+def require_normalised(name: str, histogram: Histogram) -> None:
+    if is_concrete(histogram):
+        widths = np.diff(np.asarray(histogram.breakpoints, np.float64))
+        logs = np.where(widths > 0, np.asarray(histogram.log_heights, np.float64), -np.inf)
+        require(
+            f"The integral of {name}",
+            (np.exp(logs) * widths).sum(axis=-1),
+            lambda total: abs(total - 1) <= MASS_TOLERANCE,
+            "A density must integrate to 1: subtract the log of its integral from its log-heights.",
+        )
+
+
+def require_decreasing(name: str, histogram: Histogram) -> None:
+    if is_concrete(histogram):
+        real = np.diff(np.asarray(histogram.breakpoints)) > 0
+
+        def decreasing(logs: np.ndarray) -> np.ndarray:
+            lowest = np.minimum.accumulate(np.where(real, logs, np.inf), axis=-1)
+            return ~real | (logs == lowest) | (logs - lowest <= RISE_TOLERANCE * (1 + abs(logs)))
+
+        remedy = "It rises above an earlier bin: sort the heights from high to low."
+        require(f"{name}.log_heights", histogram.log_heights, decreasing, remedy)
+
+
+def is_calibrator(histogram: Histogram) -> Array:
+    """The traced form of `require_normalised` and `require_decreasing`, over a whole batch."""
+    histogram = jax.lax.stop_gradient(histogram)
+    edges, logs = histogram.breakpoints, histogram.log_heights
+    real = edges[..., 1:] > edges[..., :-1]
+    lowest = jax.lax.cummin(jnp.where(real, logs, jnp.inf), axis=logs.ndim - 1)
+    falls = ~real | (logs == lowest) | (logs - lowest <= RISE_TOLERANCE * (1 + abs(logs)))
+    ends = (edges[..., 0] == 0) & (edges[..., -1] == 1)
+    whole = abs(histogram.masses.sum(axis=-1) - 1) <= 2 * MASS_TOLERANCE
+    return jnp.all(falls & (edges[..., 1:] >= edges[..., :-1])) & jnp.all(ends & whole)

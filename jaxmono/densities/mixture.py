@@ -1,0 +1,88 @@
+"""Mixtures of densities."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmono.core.checks import constant, require
+from jaxmono.core.numerics import is_concrete, log_or_minus_infinity, log_sum_exp, trailing
+from jaxmono.densities.base import Density, open_uniform
+from jaxmono.densities.histogram import bin_of
+
+
+class Mixture(Density):
+    """A weighted average of densities.
+
+    Args:
+        components: a sequence of single densities, or one density with one batch axis.
+        weights: [components], not negative. They are normalised; the default is equal.
+
+    >>> d = jm.densities
+    >>> sparse = d.Mixture([d.Uniform(), d.GaussianShift(3.0)], [0.9, 0.1])
+    >>> print(f"{sparse.cdf(0.05):.3f}")
+    0.136
+    """
+
+    components: Any
+    log_weights: Array  # [components], normalised
+
+    def __init__(self, components: Sequence[Any] | Density, weights: ArrayLike | None = None):
+        if isinstance(components, Density):
+            shape = components.batch_shape
+        else:
+            components = tuple(components)
+            shape = (len(components),)
+            if any(getattr(component, "batch_shape", ()) for component in components):
+                raise ValueError("A component is a batch. List single densities, or pass the batch.")
+        weights = constant(np.ones(shape) if weights is None else weights)
+        if len(shape) != 1 or shape[0] == 0 or weights.shape != shape:
+            raise ValueError(
+                f"The components have shape {shape} and the weights {weights.shape}."
+                " Pass at least one component, and one weight for each."
+            )
+        require("weights", weights, lambda w: (w >= 0) & (w < np.inf), "Use finite weights >= 0.")
+        if is_concrete(weights) and not np.any(weights):
+            raise ValueError("Every weight is 0. Give some component a positive weight.")
+        with jax.ensure_compile_time_eval():
+            log_weights = log_or_minus_infinity(weights / weights.sum())
+        self._set(components=components, log_weights=log_weights)
+
+    def _each(self, function: Callable[[Any], Array]) -> Array:
+        """A function of each component, stacked on a last axis."""
+        if type(self.components) is tuple:
+            return jnp.stack([function(component) for component in self.components], axis=-1)
+        return jax.vmap(function, out_axes=-1)(self.components)
+
+    def _log_weights(self, x: Array) -> Array:
+        return trailing(self.log_weights.astype(x.dtype), x.ndim + 1)
+
+    def _log_prob(self, x: Array) -> Array:
+        terms = self._each(lambda density: density.log_prob(x).astype(x.dtype))
+        return log_sum_exp(terms + self._log_weights(x))
+
+    def _cdf(self, x: Array) -> Array:
+        terms = self._each(lambda density: density.cdf(x).astype(x.dtype))
+        return jnp.sum(terms * jnp.exp(self._log_weights(x)), axis=-1)
+
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+        choice, u = (open_uniform(part, shape, dtype) for part in jax.random.split(key))
+        shares = jnp.cumsum(jnp.exp(self.log_weights))
+        index = bin_of(shares[:-1] / shares[-1], choice)
+        draws = self._each(lambda density: density.quantile(u).astype(dtype))
+        return jnp.take_along_axis(draws, index[..., None], axis=-1)[..., 0]
+
+    def _jumps(self) -> list[Array]:
+        parts = self.components if type(self.components) is tuple else [self.components]
+        return [jump for part in parts if isinstance(part, Density) for jump in part._jumps()]
+
+
+def weighted(components: Any, log_weights: Array) -> Mixture:
+    """A mixture of a tuple of densities, or of stacked ones, by normalised log-weights."""
+    mixture = object.__new__(Mixture)
+    mixture._set(components=components, log_weights=log_weights)
+    return mixture

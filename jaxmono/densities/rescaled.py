@@ -1,0 +1,78 @@
+"""Densities on any compact interval."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmono.core.checks import require, require_scalar
+from jaxmono.core.numerics import as_float, is_concrete
+from jaxmono.core.pytree import Module, static
+from jaxmono.densities.base import Shape
+
+
+class Interval(Module):
+    """The affine map from [low, high] to [0, 1]. With `reflect`, `high` goes to 0."""
+
+    low: ArrayLike
+    high: ArrayLike
+    reflect: bool = static()
+
+    def __post_init__(self) -> None:
+        remedy = "Choose finite ends with low < high."
+        require_scalar("low", self.low, np.isfinite, remedy)
+        require_scalar("high", self.high, np.isfinite, remedy)
+        if is_concrete(self.low):
+            require("high", self.high, lambda high: high > np.asarray(self.low), remedy)
+
+    def _ends(self, dtype: jnp.dtype) -> tuple[Array, Array]:
+        low, high = (jnp.asarray(end).astype(dtype) for end in (self.low, self.high))
+        return low, jnp.where(high > low, high, jnp.nan)
+
+    def log_width(self, dtype: jnp.dtype) -> Array:
+        low, high = self._ends(dtype)
+        return jnp.log(high - low)
+
+    def to_unit(self, x: Array) -> Array:
+        """Points of the interval land in [0, 1] whatever the rounding, and no others do."""
+        low, high = self._ends(x.dtype)
+        distance = high - x if self.reflect else x - low
+        outside = jnp.where(distance < 0, -1, 2).astype(x.dtype)
+        return jnp.where((x < low) | (x > high), outside, jnp.minimum(distance / (high - low), 1))
+
+    def from_unit(self, u: Array) -> Array:
+        low, high = self._ends(u.dtype)
+        x = high - u * (high - low) if self.reflect else low + u * (high - low)
+        return jnp.clip(x, low, high)
+
+
+class Rescaled(Module):
+    """A density moved from [0, 1] to [low, high]; with `reflect`, mirrored so that it rises.
+
+    >>> rising = jm.densities.Rescaled(jm.densities.Linear(1.5), 10, 20, reflect=True)
+    >>> print(f"{jnp.exp(rising.log_prob(20.0)):.2f}")
+    0.15
+    """
+
+    density: Any
+    interval: Interval
+
+    def __init__(self, density: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
+        self._set(density=density, interval=Interval(low, high, bool(reflect)))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        return self.density.log_prob(self.interval.to_unit(x)) - self.interval.log_width(x.dtype)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        mass = self.density.cdf(self.interval.to_unit(as_float(x)))
+        return 1 - mass if self.interval.reflect else mass
+
+    def quantile(self, u: ArrayLike) -> Array:
+        u = as_float(u)
+        return self.interval.from_unit(self.density.quantile(1 - u if self.interval.reflect else u))
+
+    def sample(self, key: Array, shape: Shape = ()) -> Array:
+        return self.interval.from_unit(self.density.sample(key, shape))
