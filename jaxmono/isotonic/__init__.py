@@ -1,0 +1,1 @@
+"""Isotonic regression, and the offline and online Grenander fits."""

@@ -1,0 +1,74 @@
+"""Slow float64 references, written from the definitions with NumPy and SciPy alone."""
+
+import numpy as np
+from scipy.optimize import brentq, isotonic_regression
+from scipy.special import logsumexp
+
+
+def widen(x):
+    """The rounded input in float64, with values below its dtype's normal range raised."""
+    x = np.asarray(x)
+    return np.maximum(x.astype(np.float64), float(np.finfo(x.dtype).tiny))
+
+
+def grenander(x, lower=0.0, upper=np.inf, extend_tail=False):
+    """Right edges and heights of the bounded MLE. The last bin is the tail, maybe empty."""
+    if len(x) == 0 or lower == 1 or upper == 1:
+        return np.ones(1), np.ones(1)
+    points, counts = np.unique(x, return_counts=True)
+    widths = np.diff(points, prepend=0.0)
+    # Regressing widths per point, not points per width, cannot overflow.
+    slopes = 1 / (len(x) * isotonic_regression(widths / counts, weights=counts).x)
+    beyond = 1 - points[-1]
+    tail = lower
+    if upper * points[-1] + lower * beyond <= 1:
+        heights, tail = np.full(len(points), float(upper)), (1 - upper * points[-1]) / beyond
+    elif lower == 0 and upper == np.inf:
+        heights = slopes
+    else:
+
+        def clipped(log_scale):
+            with np.errstate(over="ignore"):
+                return np.clip(np.exp(log_scale) * slopes, lower, upper)
+
+        def surplus(log_scale):
+            return clipped(log_scale) @ widths + lower * beyond - 1
+
+        heights = clipped(brentq(surplus, -50, 50, xtol=1e-15, rtol=1e-15))
+    edges, heights = np.append(points, 1.0), np.append(heights, tail)
+    if extend_tail and tail == 0:
+        heights[-1] = heights[-2]
+        heights /= 1 + heights[-1] * beyond
+    return edges, heights
+
+
+def height_at(fit, x):
+    edges, heights = fit
+    return heights[np.searchsorted(edges, x)]
+
+
+def online_grenander(x, lower=0.0, upper=np.inf, steps=None):
+    """log f_t(x_t) by a fresh fit at every step."""
+    x = widen(x)
+    steps = range(len(x)) if steps is None else steps
+    return np.log([height_at(grenander(x[:t], lower, upper, True), x[t]) for t in steps])
+
+
+def expert_log_heights(experts, x):
+    """[n, m]: each expert's log-height at each observation."""
+    edges = np.asarray(experts.breakpoints, np.float64)
+    log_heights = np.asarray(experts.log_heights, np.float64)
+    x = widen(x)
+    columns = [h[np.searchsorted(e[1:], x)] for e, h in zip(edges, log_heights, strict=True)]
+    return np.stack(columns, axis=1)
+
+
+def mixture(scores, log_prior=None):
+    """Log predictive densities of the Bayes mixture, as ratios of successive evidences."""
+    log_prior = np.zeros(scores.shape[1]) if log_prior is None else np.asarray(log_prior, float)
+    totals = np.vstack([np.zeros(scores.shape[1]), np.cumsum(scores, axis=0)]) + log_prior
+    return np.diff(logsumexp(totals, axis=1))
+
+
+def aggregation(experts, x, log_prior=None):
+    return mixture(expert_log_heights(experts, x), log_prior)
