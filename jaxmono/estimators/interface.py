@@ -1,0 +1,164 @@
+"""The five methods of an online estimator, and what follows from the first three."""
+
+import abc
+import inspect
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import is_concrete
+from jaxmono.core.pytree import Carrier, Module
+from jaxmono.core.schedule import cpu_cores
+
+# A batch with this many observations is worth sharing among CPU cores.
+_WORTH_THREADS = 2**16
+
+
+class Estimator(Module, abc.ABC):
+    """An online density estimator. Fed p-values, it is a calibrator.
+
+    A subclass is a frozen dataclass and a pytree of its annotated fields. It needs `init`,
+    `update` and `density`, and inherits `extend` and `log_likelihoods`.
+
+    >>> class Stubborn(jm.Estimator):
+    ...     height: float
+    ...     def init(self, capacity=None):
+    ...         return ()
+    ...     def update(self, state, x):
+    ...         return state, self.density(state).log_prob(x)
+    ...     def density(self, state):
+    ...         return jm.densities.Linear(self.height)
+    >>> print(np.round(np.exp(Stubborn(1.5).log_likelihoods([0.0, 1.0])), 3))
+    [1.5 0.5]
+    """
+
+    @abc.abstractmethod
+    def init(self, capacity: int | None = None) -> Any:
+        """The state before any data. One that stores its data has room for `capacity`."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, x: ArrayLike) -> tuple[Any, Array]:
+        """Score one observation, then learn from it: the next state, and log f_t(x)."""
+
+    @abc.abstractmethod
+    def density(self, state: Any) -> Any:
+        """The density that will score the next observation."""
+
+    def extend(self, state: Any, xs: ArrayLike) -> tuple[Any, Array]:
+        """`update` for each of the observations `xs` [n] in turn."""
+        safe, bad = checks.made_safe(one_stream(xs))
+        state, log_f = lax.scan(lambda state, x: self.update(state, x), state, safe)
+        return state, jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(safe.dtype))
+
+    def log_likelihoods(self, x: ArrayLike) -> Array:
+        """log f_t(x_t) at every step of each stream: [..., n] to [..., n]."""
+        x = checks.observations(x)
+        checks.require_stream(x)
+        if x.size == 0:
+            return x
+        if x.ndim > 1 and x.size >= _WORTH_THREADS and _is_plain_cpu_call(self, x):
+            return _on_all_cores(self, x)
+        return _log_likelihoods(self, x)
+
+    def _stream(self, x: Array) -> Array:
+        """The scores of one non-empty stream of safe observations."""
+        return self.extend(start(self, x.size, x.dtype), x)[1]
+
+    def _capacity(self, state: Any) -> int | None:
+        """The observations that a state can hold, if that is known to be limited."""
+        return None
+
+    def _knots(self, x: Array) -> Array | None:
+        """Points that include the breakpoints of every predictive histogram, if known."""
+        return None
+
+    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+        """The heights that this estimator was told to keep within."""
+        return 0.0, math.inf
+
+
+def one_stream(xs: ArrayLike) -> Array:
+    xs = checks.observations(xs, "xs")
+    if xs.ndim != 1:
+        raise ValueError(f"xs has shape {xs.shape}. Pass one stream, and use jax.vmap for many.")
+    return xs
+
+
+def start(estimator: Any, capacity: int | None, dtype: jnp.dtype) -> Any:
+    """Call `init` with whichever of a capacity and a dtype it takes."""
+    parameters = inspect.signature(estimator.init).parameters
+    options = {"dtype": dtype} if "dtype" in parameters else {}
+    if "capacity" in parameters:
+        return estimator.init(capacity=capacity, **options)
+    return estimator.init(capacity) if parameters.keys() - {"dtype"} else estimator.init(**options)
+
+
+@jax.jit
+def _log_likelihoods(estimator: Estimator, x: Array) -> Array:
+    safe, bad = checks.made_safe(x)
+    log_f = jnp.vectorize(lambda xs: estimator._stream(xs), signature="(n)->(n)")(safe)
+    return jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(x.dtype))
+
+
+def _is_plain_cpu_call(estimator: Estimator, x: Array) -> bool:
+    """Whether a call runs now, outside any transformation, on a single CPU device."""
+    if not is_concrete(estimator, x, x[..., :0]):
+        return False
+    return [device.platform for device in x.devices()] == ["cpu"]
+
+
+def _on_all_cores(estimator: Estimator, x: Array) -> Array:
+    """XLA runs a sequential loop on one core, so give each core a share of the streams."""
+    streams = x.reshape(-1, x.shape[-1])
+    share = -(-len(streams) // cpu_cores())
+    # Equal shares compile once, so the last may overlap the one before.
+    firsts = range(0, len(streams), share)
+    parts = [lax.dynamic_slice_in_dim(streams, first, share) for first in firsts]
+    compiled = _log_likelihoods.lower(estimator, parts[0]).compile()
+    x64 = jax.config.read("jax_enable_x64")
+
+    def run(part: Array) -> Array:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(compiled(estimator, part))
+
+    with ThreadPoolExecutor(len(parts)) as pool:
+        *results, last = pool.map(run, parts)
+    return jnp.concatenate([*results, last[firsts[-1] - len(streams) :]]).reshape(x.shape)
+
+
+class _Adapter(Estimator):
+    """An object that has the three methods but is not an `Estimator`."""
+
+    carrier: Carrier
+
+    def init(self, capacity: int | None = None, dtype: Any = None) -> Any:
+        return start(self.carrier.value, capacity, checks.float_dtype(dtype))
+
+    def update(self, state: Any, x: ArrayLike) -> tuple[Any, Array]:
+        return self.carrier.value.update(state, x)
+
+    def density(self, state: Any) -> Any:
+        return self.carrier.value.density(state)
+
+    def _stream(self, x: Array) -> Array:
+        own = getattr(self.carrier.value, "log_likelihoods", None)
+        return super()._stream(x) if own is None else own(x)
+
+
+def as_estimator(candidate: Any) -> Estimator:
+    """Anything with `init`, `update` and `density` as an `Estimator`."""
+    if isinstance(candidate, Estimator):
+        return candidate
+    methods = ("init", "update", "density")
+    if isinstance(candidate, type) or not all(hasattr(candidate, name) for name in methods):
+        raise ValueError(
+            f"Expected an estimator, with init, update and density, but got {candidate!r:.80}."
+            " Call a class or function to make one; jaxmono.calibrators.fixed takes a density."
+        )
+    return _Adapter(Carrier(candidate))

@@ -1,0 +1,5 @@
+"""Expert classes: histograms with a leading axis, one row an expert."""
+
+from jaxmono.experts.classes import concatenate, from_density, geometric, log_grid, log_spaced
+
+__all__ = ["concatenate", "from_density", "geometric", "log_grid", "log_spaced"]

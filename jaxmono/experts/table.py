@@ -1,0 +1,82 @@
+"""An expert class prepared for look-up."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmono.core.checks import constant
+from jaxmono.core.numerics import is_concrete, log_sum_exp
+from jaxmono.core.pytree import Module, static
+from jaxmono.densities import histogram
+from jaxmono.densities.histogram import Histogram, bin_of
+
+# The most entries (cells times experts) that a class is tabulated to.
+MAX_TABLE = 2**24
+
+
+class ExpertTable(Module):
+    """Decreasing histograms, with the union of their breakpoints where that is small."""
+
+    experts: Histogram  # [m] of them
+    grid: Array | None  # [cells + 1], or None if each expert must search its own breakpoints
+    shared: bool = static()  # every expert's breakpoints are the grid
+
+    def __init__(self, experts: Histogram) -> None:
+        if not isinstance(experts, Histogram) or 0 in experts.batch_shape:
+            raise ValueError(
+                "experts must be a Histogram with at least one row."
+                " jaxmono.experts.from_density turns any decreasing density into one."
+            )
+        histogram.require_decreasing("experts", experts)
+        histogram.require_normalised("experts", experts)
+        if len(experts.batch_shape) != 1:
+            with jax.ensure_compile_time_eval():
+                experts = jax.tree.map(lambda a: a.reshape(-1, a.shape[-1]), experts)
+        grid, shared = None, False
+        if is_concrete(experts.breakpoints):
+            edges = np.asarray(experts.breakpoints)
+            union = np.unique(edges)
+            shared = union.size == edges.shape[1] and bool((edges == union).all())
+            if shared or union.size * len(edges) <= MAX_TABLE:
+                grid = constant(union)
+        self._set(experts=experts, grid=grid, shared=shared)
+
+    @property
+    def size(self) -> int:
+        return self.experts.batch_shape[0]
+
+    @property
+    def knots(self) -> Array:
+        return self.experts.breakpoints.ravel() if self.grid is None else self.grid
+
+    def at(self, x: Array) -> Array:
+        """[..., m]: every expert's log-height at each observation."""
+        if self.shared:
+            return self.experts.log_heights.T[self.cells(x)].astype(x.dtype)
+        return self.experts.log_prob(x[..., None])
+
+    def cells(self, x: Array) -> Array:
+        assert self.grid is not None
+        return bin_of(self.grid[1:-1], x).astype(jnp.int32)
+
+    def rows(self, dtype: jnp.dtype) -> Array:
+        """[cells, m]: every expert's log-height on each cell of the grid."""
+        assert self.grid is not None
+        rows = self.experts.log_heights.T if self.shared else self.at(self.grid[1:])
+        return rows.astype(dtype)
+
+    def mixed(self, log_weights: Array) -> Histogram:
+        """The mixture of the experts by normalised log-weights."""
+        dtype = log_weights.dtype
+        if self.grid is not None:
+            return histogram.unchecked(self.grid, log_sum_exp(self.rows(dtype) + log_weights[None]))
+        # Each expert is a sum of steps down, so the mixture sums all steps to the right.
+        edges, logs = self.experts.breakpoints, self.experts.log_heights.astype(dtype)
+        heights = jnp.exp(jnp.where(edges[:, 1:] > edges[:, :-1], logs, -jnp.inf))
+        heights = jax.lax.cummax(heights, axis=1, reverse=True)
+        drops = -jnp.diff(heights, axis=1, append=0) * jnp.exp(log_weights)[:, None]
+        order = jnp.argsort(edges[:, 1:].ravel())
+        breakpoints = jnp.concatenate([edges[0, :1], edges[:, 1:].ravel()[order]])
+        totals = jax.lax.cumsum(drops.ravel()[order], reverse=True)
+        return histogram.unchecked(breakpoints, jnp.log(totals))
