@@ -84,7 +84,9 @@ def made_safe(x: Array) -> tuple[Array, Array]:
 def from_first(bad: Array) -> Array:
     """True from the first true entry of the last axis on."""
     steps = jnp.arange(bad.shape[-1], dtype=jnp.int32).reshape((1,) * (bad.ndim - 1) + (-1,))
-    return steps >= jnp.min(jnp.where(bad, steps, bad.shape[-1]), -1, keepdims=True, initial=2**31 - 1)
+    return steps >= jnp.min(
+        jnp.where(bad, steps, bad.shape[-1]), -1, keepdims=True, initial=2**31 - 1
+    )
 
 
 def require_bounds(lower: ArrayLike, upper: ArrayLike) -> None:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxmono.core.native import row_max, row_sum
+
 
 def default_float() -> jnp.dtype:
     """float64 if JAX has it enabled, otherwise float32."""
@@ -68,17 +70,18 @@ def log_or_minus_infinity(x: Array) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
-def log_sum_exp(x: Array, axis: int = -1) -> Array:
-    """`logsumexp` whose gradient stays finite where every term is minus infinity."""
-    peak = lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
+def log_sum_exp(x: Array) -> Array:
+    """`logsumexp` of the last axis, whose gradient is finite even if all terms are log 0."""
+    peak = row_max(x)
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    return jnp.squeeze(peak, axis) + log_or_minus_infinity(jnp.exp(x - peak).sum(axis))
+    return peak + log_or_minus_infinity(row_sum(jnp.exp(x - peak[..., None])))
 
 
 def log_add_exp(a: Array, b: Array) -> Array:
-    """`logaddexp` whose gradient stays finite where both terms are minus infinity."""
-    empty = (a == -jnp.inf) & (b == -jnp.inf)
-    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, a), b))
+    """Likewise `logaddexp`. It avoids `log1p`, which XLA does not vectorise."""
+    peak = lax.stop_gradient(jnp.maximum(a, b))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    return peak + log_or_minus_infinity(jnp.exp(a - peak) + jnp.exp(b - peak))
 
 
 def trailing(x: Array, ndim: int) -> Array:

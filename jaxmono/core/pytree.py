@@ -1,7 +1,8 @@
 """Frozen dataclasses that are pytrees, and a carrier for objects that are not."""
 
 import dataclasses
-from typing import Any, dataclass_transform
+import inspect
+from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -45,6 +46,16 @@ class Module:
     def _set(self, **fields: Any) -> None:
         """Fill in fields during construction."""
         vars(self).update(fields)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with some fields replaced, unchecked."""
+        copy = object.__new__(type(self))
+        copy._set(**(vars(self) | fields))
+        return copy
+
+    def _arguments(self) -> dict[str, Any]:
+        """The arguments from which the constructor would make this object again."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
 
 class _ByIdentity:

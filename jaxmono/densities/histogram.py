@@ -70,7 +70,9 @@ class Histogram(Density):
         batch = np.broadcast_shapes(edges.shape[:-1], logs.shape[:-1])
         with jax.ensure_compile_time_eval():
             edges, logs = (
-                array if array.shape[:-1] == batch else jnp.broadcast_to(array, (*batch, array.shape[-1]))
+                array
+                if array.shape[:-1] == batch
+                else jnp.broadcast_to(array, (*batch, array.shape[-1]))
                 for array in (edges, logs)
             )
         require("breakpoints", edges, _in_order, "Breakpoints must go from 0 to 1, in order.")
@@ -149,11 +151,12 @@ def unchecked(breakpoints: Array, log_heights: Array) -> Histogram:
     return histogram
 
 
-def mix(histograms: Sequence[Histogram], log_weights: Array) -> Histogram:
-    """The mixture of single histograms, on the union of their breakpoints."""
-    wide = np.result_type(*(histogram.breakpoints.dtype for histogram in histograms))
-    edges = jnp.sort(jnp.concatenate([h.breakpoints.astype(wide) for h in histograms]))
-    rows = jnp.stack([histogram.log_prob(edges[1:]) for histogram in histograms], axis=1)
+def mix(parts: Sequence[Density], log_weights: Array) -> Histogram:
+    """The mixture of single step densities, on the union of their breakpoints."""
+    jumps = [jnp.array([0, 1], log_weights.dtype), *(j for part in parts for j in part._jumps())]
+    wide = np.result_type(*(jump.dtype for jump in jumps))
+    edges = jnp.sort(jnp.concatenate([jump.astype(wide) for jump in jumps]))
+    rows = jnp.stack([part.log_prob(edges[1:]) for part in parts], axis=1)
     return unchecked(edges, log_sum_exp(rows.astype(log_weights.dtype) + log_weights[None]))
 
 

@@ -38,7 +38,9 @@ class Mixture(Density):
             components = tuple(components)
             shape = (len(components),)
             if any(getattr(component, "batch_shape", ()) for component in components):
-                raise ValueError("A component is a batch. List single densities, or pass the batch.")
+                raise ValueError(
+                    "A component is a batch. List single densities, or pass the batch."
+                )
         weights = constant(np.ones(shape) if weights is None else weights)
         if len(shape) != 1 or shape[0] == 0 or weights.shape != shape:
             raise ValueError(
@@ -51,6 +53,10 @@ class Mixture(Density):
         with jax.ensure_compile_time_eval():
             log_weights = log_or_minus_infinity(weights / weights.sum())
         self._set(components=components, log_weights=log_weights)
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
 
     def _each(self, function: Callable[[Any], Array]) -> Array:
         """A function of each component, stacked on a last axis."""

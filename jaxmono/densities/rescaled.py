@@ -62,6 +62,9 @@ class Rescaled(Module):
     def __init__(self, density: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
         self._set(density=density, interval=Interval(low, high, bool(reflect)))
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"density": self.density, **self.interval._arguments()}
+
     def log_prob(self, x: ArrayLike) -> Array:
         x = as_float(x)
         return self.density.log_prob(self.interval.to_unit(x)) - self.interval.log_width(x.dtype)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import integer_like
-from jaxmono.core.schedule import pick, put, sealed
+from jaxmono.core.native import pick, put, sealed
 
 
 class Point(NamedTuple):
@@ -122,11 +122,15 @@ class Buckets(NamedTuple):
                 jnp.where(better, leaf, found.leaf),
                 found.scans + 1,
             )
-            return _Search(put(search.bulge, search.bucket, bulge), keys, *_least(keys, dtype), found)
+            return _Search(
+                put(search.bulge, search.bucket, bulge), keys, *_least(keys, dtype), found
+            )
 
         keys = _bounds(self, start, end)
         nothing = Weakest(jnp.array(jnp.inf, dtype), end.leaf, jnp.int32(0))
-        done = lax.while_loop(unsettled, read, _Search(self.bulge, keys, *_least(keys, dtype), nothing))
+        done = lax.while_loop(
+            unsettled, read, _Search(self.bulge, keys, *_least(keys, dtype), nothing)
+        )
         slack = jnp.where(done.bound < done.found.slack, done.bound, done.found.slack)
         return self._replace(bulge=done.bulge), done.found._replace(slack=slack)
 

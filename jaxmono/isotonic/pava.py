@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxmono.core.checks import require, require_stream
 from jaxmono.core.numerics import as_float
-from jaxmono.core.schedule import by_platform, one_kernel, pick, put
+from jaxmono.core.native import one_kernel, pick, put
+from jaxmono.core.schedule import by_platform
 
 
 class Pooled(NamedTuple):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.schedule import one_kernel, pick, put, sealed
+from jaxmono.core.native import one_kernel, pick, put, sealed
 from jaxmono.isotonic import bounded
 from jaxmono.isotonic.bounded import Bounds, Edge, Fit, Turn, Vertex
 from jaxmono.isotonic.buckets import Buckets, Point
@@ -148,7 +148,9 @@ def _settle(hull: _Hull, last: Array) -> tuple[_Hull, Array]:
     def unsettled(state: _Repair) -> Array:
         return state.look.doubtful | state.look.dented | (state.look.end.leaf != last)
 
-    hull, _, work = lax.while_loop(unsettled, proceed, _Repair(hull, _look(hull, last), jnp.int32(0)))
+    hull, _, work = lax.while_loop(
+        unsettled, proceed, _Repair(hull, _look(hull, last), jnp.int32(0))
+    )
     return hull, work
 
 
