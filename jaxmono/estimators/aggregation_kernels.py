@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, log_sum_exp
-from jaxmono.core.schedule import differentiable_by_platform, fold, fold_size, one_kernel, pick, put, sealed
+from jaxmono.core.native import one_kernel, pick, put, row_max, row_sum, sealed, vector_size
+from jaxmono.core.schedule import differentiable_by_platform
 from jaxmono.estimators.weights import recentred
 
 _WIDE_STEPS = 32  # steps that the wide schedule takes at once
@@ -66,10 +67,6 @@ class _Block(NamedTuple):
     ratios: Array  # [n]
 
 
-def _larger(a: Array, b: Array) -> Array:
-    return jnp.where(a > b, a, b)
-
-
 @sealed
 def _times_row(weights: Array, heights: Array, cell: Array) -> Array:
     return weights * pick(heights, cell)
@@ -79,7 +76,9 @@ def _block_total(table: _Table, cells: Array, start: Array, stop: Array) -> Arra
     """[m]: each expert's log-likelihood over some steps."""
     zero = jnp.zeros_like(table.logs[0])
     if len(table.logs) > _FEW_CELLS:
-        return lax.fori_loop(start, stop, lambda t, acc: acc + pick(table.logs, pick(cells, t)), zero)
+        return lax.fori_loop(
+            start, stop, lambda t, acc: acc + pick(table.logs, pick(cells, t)), zero
+        )
 
     def count(t: Array, counts: Array) -> Array:
         return put(counts, pick(cells, t), pick(counts, pick(cells, t)) + 1)
@@ -93,7 +92,9 @@ def _block_total(table: _Table, cells: Array, start: Array, stop: Array) -> Arra
 
 
 @one_kernel
-def _linear_blocks(log_weights: LongSum, table: _Table, cells: Array) -> tuple[LongSum, Array, Array]:
+def _linear_blocks(
+    log_weights: LongSum, table: _Table, cells: Array
+) -> tuple[LongSum, Array, Array]:
     """Step in the linear domain, rebuilding the weights from logs before any can matter.
 
     Weights only shrink within a block, so each one lost to underflow is below the smallest
@@ -110,17 +111,18 @@ def _linear_blocks(log_weights: LongSum, table: _Table, cells: Array) -> tuple[L
         def step(at: _Block) -> _Block:
             weights = _times_row(at.weights, table.heights, pick(cells, at.time + 1))
             ratios = put(at.ratios, at.time, at.total / at.previous)
-            return _Block(at.time + 1, weights, fold(jnp.add, weights), at.total, ratios)
+            return _Block(at.time + 1, weights, row_sum(weights), at.total, ratios)
 
         first = logs.value + pick(table.logs, pick(cells, start))
-        offset = fold(_larger, first, -jnp.inf)
+        offset = row_max(first)
         weights = jnp.exp(first - offset)
-        begun = _Block(start, weights, fold(jnp.add, weights), fold(jnp.add, jnp.exp(logs.value)), ratios)
+        begun = _Block(start, weights, row_sum(weights), row_sum(jnp.exp(logs.value)), ratios)
         end = lax.while_loop(
-            lambda at: (at.time == start) | ((at.time < stop) & (at.total >= safe_total)), step, begun
+            lambda at: (at.time == start) | ((at.time < stop) & (at.total >= safe_total)),
+            step,
+            begun,
         )
-        logs = logs.plus(_block_total(table, cells, start, end.time))
-        logs = logs.plus(-fold(_larger, logs.head, -jnp.inf)).tidy()
+        logs = recentred(logs.plus(_block_total(table, cells, start, end.time)))
         return end.time, logs, end.ratios, put(offsets, start, offset)
 
     zeros = jnp.zeros(n, table.logs.dtype)
@@ -143,7 +145,7 @@ _scan = differentiable_by_platform(cpu=_on_cpu, accelerator=_on_accelerator)
 def table_scan(log_weights: LongSum, rows: Array, cells: Array) -> tuple[LongSum, Array]:
     """Aggregate experts tabulated as `rows` [cells, m] over the cells of a stream."""
     size = rows.shape[1]
-    spare = fold_size(size) - size
+    spare = vector_size(size) - size
     rows, impossible = without_impossible(rows, log_weights)
     peak = lax.stop_gradient(rows.max(axis=1))
     logs = jnp.pad(rows - peak[:, None], ((0, 0), (0, spare)))

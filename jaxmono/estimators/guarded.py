@@ -60,7 +60,11 @@ class Guarded(Estimator):
 
     def _require_room(self, state: State, extra: int) -> None:
         capacity = self._capacity(state)
-        if capacity is not None and is_concrete(state.count) and int(state.count) + extra > capacity:
+        if (
+            capacity is not None
+            and is_concrete(state.count)
+            and int(state.count) + extra > capacity
+        ):
             raise ValueError(
                 f"The state is full: it holds {int(state.count)} observations, has capacity"
                 f" {capacity} and was given {extra} more. Pass a larger capacity to init."

@@ -3,7 +3,6 @@
 import abc
 import inspect
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,7 +13,11 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.numerics import is_concrete
 from jaxmono.core.pytree import Carrier, Module
-from jaxmono.core.schedule import cpu_cores
+from jaxmono.core.schedule import cpu_cores, in_threads
+from jaxmono.isotonic.bounded import Bounds
+from jaxmono.isotonic.grenander import best_log_likelihoods
+
+Limits = tuple[ArrayLike, ArrayLike]
 
 # A batch with this many observations is worth sharing among CPU cores.
 _WORTH_THREADS = 2**16
@@ -78,9 +81,16 @@ class Estimator(Module, abc.ABC):
         """Points that include the breakpoints of every predictive histogram, if known."""
         return None
 
-    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+    def _limits(self) -> Limits:
         """The heights that this estimator was told to keep within."""
         return 0.0, math.inf
+
+    def _hindsight(self, x: Array, times: Array, limits: Limits | None) -> Array:
+        """The offline MLE's log-likelihood at some times, within its own limits by default."""
+        safe, bad = checks.made_safe(x)
+        bounds = Bounds.of(*(limits or self._limits()), x.dtype)
+        best = best_log_likelihoods(safe, times, bounds)
+        return jnp.where(checks.from_first(bad)[times - 1], jnp.nan, best)
 
 
 def one_stream(xs: ArrayLike) -> Array:
@@ -114,21 +124,16 @@ def _is_plain_cpu_call(estimator: Estimator, x: Array) -> bool:
 
 
 def _on_all_cores(estimator: Estimator, x: Array) -> Array:
-    """XLA runs a sequential loop on one core, so give each core a share of the streams."""
+    """Give each core a share of the streams."""
     streams = x.reshape(-1, x.shape[-1])
     share = -(-len(streams) // cpu_cores())
     # Equal shares compile once, so the last may overlap the one before.
     firsts = range(0, len(streams), share)
     parts = [lax.dynamic_slice_in_dim(streams, first, share) for first in firsts]
     compiled = _log_likelihoods.lower(estimator, parts[0]).compile()
-    x64 = jax.config.read("jax_enable_x64")
-
-    def run(part: Array) -> Array:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(estimator, part))
-
-    with ThreadPoolExecutor(len(parts)) as pool:
-        *results, last = pool.map(run, parts)
+    *results, last = in_threads(
+        lambda part: jax.block_until_ready(compiled(estimator, part)), parts, len(parts)
+    )
     return jnp.concatenate([*results, last[firsts[-1] - len(streams) :]]).reshape(x.shape)
 
 

@@ -10,6 +10,7 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import sort_positive
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators.guarded import Guarded, State
+from jaxmono.estimators.interface import Limits
 from jaxmono.isotonic.bounded import Bounds
 from jaxmono.isotonic.grenander import fit_sorted
 from jaxmono.isotonic.online import online_log_heights
@@ -42,14 +43,14 @@ class OnlineGrenander(Guarded):
     def __post_init__(self) -> None:
         checks.require_bounds(self.lower, self.upper)
 
-    def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
+    def _limits(self) -> Limits:
         return self.lower, self.upper
 
-    def _limits(self, dtype: jnp.dtype) -> Bounds:
+    def _bounds(self, dtype: jnp.dtype) -> Bounds:
         return lax.stop_gradient(Bounds.of(self.lower, self.upper, dtype))
 
     def _is_sound(self) -> Array:
-        return self._limits(checks.float_dtype(None)).sound
+        return self._bounds(checks.float_dtype(None)).sound
 
     def _capacity(self, state: State) -> int:
         return state.memory.shape[-1] - 1
@@ -70,7 +71,7 @@ class OnlineGrenander(Guarded):
         return jnp.minimum(state.count, self._capacity(state))
 
     def _density(self, state: State) -> Histogram:
-        bounds = self._limits(state.memory.dtype)
+        bounds = self._bounds(state.memory.dtype)
         return fit_sorted(lax.stop_gradient(state.memory), self._held(state), bounds, True)
 
     def _step(self, state: State, x: Array) -> tuple[Array, Array]:
@@ -88,12 +89,12 @@ class OnlineGrenander(Guarded):
         new = jnp.where(later < xs.size, xs.at[later].get(mode="clip"), 1)
         stream = lax.stop_gradient(jnp.where(later < 0, state.memory, new))
         stop = jnp.minimum(held + xs.size, size)
-        log_f = online_log_heights(stream, stop, self._limits(xs.dtype))
+        log_f = online_log_heights(stream, stop, self._bounds(xs.dtype))
         steps = held + jnp.arange(xs.size, dtype=jnp.int32)
         return sort_positive(stream), log_f.at[steps].get(mode="clip")
 
     def _stream(self, x: Array) -> Array:
         checks.require_exact_counts(x.size, x.dtype)
-        bounds = self._limits(x.dtype)
+        bounds = self._bounds(x.dtype)
         log_f = online_log_heights(lax.stop_gradient(x), jnp.int32(x.size), bounds)
         return jnp.where(bounds.sound, log_f, jnp.nan)

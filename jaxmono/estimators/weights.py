@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
+from jaxmono.core.native import row_max
 from jaxmono.core.numerics import LongSum, is_concrete, log_sum_exp
 
 
@@ -26,13 +27,13 @@ def is_prior(log_prior: Array) -> Array:
 
 
 def normalised(log_weights: Array) -> Array:
-    shifted = log_weights - lax.stop_gradient(log_weights.max(axis=-1, keepdims=True))
+    shifted = log_weights - row_max(log_weights)[..., None]
     return shifted - log_sum_exp(shifted)[..., None]
 
 
 def recentred(log_weights: LongSum) -> LongSum:
     """The same weights, scaled so that the largest is about 1."""
-    return log_weights.plus(-lax.stop_gradient(log_weights.head.max())).tidy()
+    return log_weights.plus(-row_max(log_weights.head)).tidy()
 
 
 def bayes_step(log_weights: LongSum, scores: Array) -> tuple[LongSum, Array]:

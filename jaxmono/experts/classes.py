@@ -59,6 +59,22 @@ def geometric(
     return _normalised(breakpoints, heights)
 
 
+def log_grid_values(cells: int, smallest: float) -> np.ndarray:
+    depth = np.linspace(-math.log(smallest), 0, 2**14)
+    warped = np.exp(-depth) - np.log1p(depth)
+    inner = np.exp(-np.interp(np.linspace(warped[0], 1, cells), warped, depth))
+    return np.concatenate([[0.0, smallest], inner[1:-1], [1.0]])
+
+
+def _grid(breakpoints: ArrayLike | None) -> Array:
+    edges = log_grid() if breakpoints is None else checks.constant(breakpoints)
+    if edges.ndim != 1:
+        raise ValueError(f"breakpoints has shape {edges.shape}. Pass one row, from 0 to 1.")
+    remedy = "Breakpoints must rise strictly."
+    checks.require("breakpoints", edges, lambda e: np.diff(e, prepend=-1) > 0, remedy)
+    return edges
+
+
 def log_grid(cells: int = 128, smallest: float = 1e-30) -> Array:
     """Breakpoints 0, `smallest`, ..., 1 that are nearly even toward 1 and reach far toward 0.
 
@@ -69,10 +85,17 @@ def log_grid(cells: int = 128, smallest: float = 1e-30) -> Array:
     remedy = "Choose a value below 1 that is a normal number in the working precision."
     least = jnp.finfo(checks.float_dtype(None)).tiny
     checks.require_scalar("smallest", smallest, lambda s: (s >= least) & (s < 1), remedy)
-    depth = np.linspace(-math.log(smallest), 0, 2**16)
-    warped = np.exp(-depth) - np.log1p(depth)
-    inner = np.exp(-np.interp(np.linspace(warped[0], 1, cells), warped, depth))
-    return checks.constant(np.concatenate([[0.0, smallest], inner[1:-1], [1.0]]))
+    return checks.constant(log_grid_values(cells, smallest))
+
+
+def uniforms(breakpoints: ArrayLike | None = None) -> Histogram:
+    """Uniform(0, s) for each breakpoint s after 0. The default grid is `log_grid()`.
+
+    Their mixtures are exactly the decreasing histograms on that grid.
+    """
+    edges = np.asarray(_grid(breakpoints), np.float64)
+    covered = edges[None, 1:] <= edges[1:, None]
+    return Histogram(edges, np.where(covered, -np.log(edges[1:, None]), -np.inf))
 
 
 def log_spaced(
@@ -118,11 +141,7 @@ def from_density(density: Any, breakpoints: ArrayLike | None = None) -> Histogra
     >>> jm.experts.from_density(shifts).batch_shape
     (30,)
     """
-    edges = log_grid() if breakpoints is None else checks.constant(breakpoints)
-    if edges.ndim != 1:
-        raise ValueError(f"breakpoints has shape {edges.shape}. Pass one row for the whole batch.")
-    remedy = "Breakpoints must rise strictly."
-    checks.require("breakpoints", edges, lambda e: np.diff(e, prepend=-1) > 0, remedy)
+    edges = _grid(breakpoints)
     with jax.ensure_compile_time_eval():
         logs, at_edges, all_edges = _cell_averages(density, edges)
     if is_concrete(at_edges):

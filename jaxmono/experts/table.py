@@ -53,7 +53,7 @@ class ExpertTable(Module):
     def at(self, x: Array) -> Array:
         """[..., m]: every expert's log-height at each observation."""
         if self.shared:
-            return self.experts.log_heights.T[self.cells(x)].astype(x.dtype)
+            return jnp.moveaxis(self.experts.log_heights[:, self.cells(x)], 0, -1).astype(x.dtype)
         return self.experts.log_prob(x[..., None])
 
     def cells(self, x: Array) -> Array:
@@ -65,6 +65,12 @@ class ExpertTable(Module):
         assert self.grid is not None
         rows = self.experts.log_heights.T if self.shared else self.at(self.grid[1:])
         return rows.astype(dtype)
+
+    def look_up(self, xs: Array) -> tuple[Array, Array]:
+        """Rows [r, m] of log-heights, and the row [n] of each observation."""
+        if self.grid is None or xs.size < self.grid.size:
+            return self.at(xs), jnp.arange(xs.size, dtype=jnp.int32)
+        return self.rows(xs.dtype), self.cells(xs)
 
     def mixed(self, log_weights: Array) -> Histogram:
         """The mixture of the experts by normalised log-weights."""

@@ -1,0 +1,55 @@
+"""Online to offline: the average of an estimator's predictive densities."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import LongSum
+from jaxmono.densities import histogram, mixture
+from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
+from jaxmono.estimators.rescaled import Rescaled
+
+
+@jax.jit
+def _average(estimator: Estimator, x: Array) -> Any:
+    safe, bad = checks.made_safe(x)
+    state, knots = start(estimator, x.size, x.dtype), estimator._knots(safe)
+    if x.size == 0:
+        return estimator.density(state)
+    log_share = jnp.where(bad.any(), jnp.nan, -jnp.log(jnp.asarray(x.size, x.dtype)))
+    if knots is None:
+        _, stacked = lax.scan(
+            lambda state, x: (estimator.update(state, x)[0], estimator.density(state)), state, safe
+        )
+        if not jax.tree.leaves(stacked):
+            return stacked
+        return mixture.weighted(stacked, jnp.full(x.shape, log_share))
+    edges = jnp.sort(jnp.concatenate([jnp.array([0, 1], knots.dtype), knots]))
+
+    def add(carry: tuple[Any, LongSum], value: Array) -> tuple[tuple[Any, LongSum], None]:
+        state, total = carry
+        share = jnp.exp(estimator.density(state).log_prob(edges[1:]).astype(x.dtype) + log_share)
+        return (estimator.update(state, value)[0], total.plus(share)), None
+
+    (_, total), _ = lax.scan(add, (state, LongSum.of(jnp.zeros(edges.size - 1, x.dtype))), safe)
+    return histogram.unchecked(edges, jnp.log(total.value))
+
+
+def average_density(estimator: Any, x: ArrayLike) -> Any:
+    """The offline estimate (f_1 + ... + f_n) / n from one stream `x` [n].
+
+    Its expected KL divergence from the truth is at most the online risk over n. It is a
+    `Histogram` when every f_t is known to be one, and a `densities.Mixture` otherwise.
+    For OG it takes O(n²) time.
+
+    >>> average = jm.average_density(jm.OnlineGrenander(), [0.1, 0.6, 0.2])
+    >>> print(f"{jnp.exp(average.log_prob(0.05)):.3f}")
+    1.857
+    """
+    if isinstance(estimator, Rescaled):
+        return estimator.moved(average_density(estimator.estimator, estimator.to_unit(x)))
+    return _average(as_estimator(estimator), one_stream(x))

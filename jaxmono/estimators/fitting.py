@@ -1,0 +1,124 @@
+"""Tuning an expert class and its prior by gradients through the scan."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import is_concrete
+from jaxmono.densities.histogram import Histogram, unchecked
+from jaxmono.estimators import weights
+from jaxmono.estimators.aggregation import ExpertAggregation
+
+if TYPE_CHECKING:
+    import optax
+
+# A step of no height starts with this weight, since a weight of 0 has no gradient.
+_LEAST_WEIGHT = 1e-6
+
+
+class FitResult(NamedTuple):
+    estimator: ExpertAggregation
+    losses: Array  # [steps]: mean negative log-likelihood per observation, before each step
+
+
+class _Parameters(NamedTuple):
+    """Each expert as a mixture of Uniform(0, s) over its own breakpoints, and the prior."""
+
+    logits: Array  # [experts, bins]
+    log_prior: Array  # [experts]
+
+
+def _parameters(estimator: ExpertAggregation) -> _Parameters:
+    edges = estimator.experts.breakpoints
+    heights = jnp.exp(jnp.where(jnp.diff(edges) > 0, estimator.experts.log_heights, -jnp.inf))
+    drops = -jnp.diff(lax.cummax(heights, axis=1, reverse=True), append=0)
+    mass = drops * edges[:, 1:].astype(drops.dtype)
+    return _Parameters(jnp.log(jnp.maximum(mass, _LEAST_WEIGHT)), estimator.log_prior)
+
+
+def _rebuilt(estimator: ExpertAggregation, parameters: _Parameters) -> ExpertAggregation:
+    """The estimator with experts that decrease and integrate to 1 for any parameters."""
+    edges = estimator.experts.breakpoints
+    real = jnp.diff(edges) > 0
+    # Far below any weight, but finite, so that gradients are too.
+    log_weights = weights.normalised(jnp.where(real, parameters.logits, -1e4))
+    terms = log_weights - jnp.log(jnp.where(real, edges[:, 1:], 1)).astype(log_weights.dtype)
+    experts = unchecked(edges, lax.cumlogsumexp(terms, axis=1, reverse=True))
+    table = estimator.table._with(experts=experts)
+    return estimator._with(table=table, log_prior=parameters.log_prior)
+
+
+@jax.jit(static_argnums=(3,))
+def _descend(
+    estimator: ExpertAggregation, streams: Array, batches: Array, optimizer: Any
+) -> FitResult:
+    import optax
+
+    def loss(parameters: _Parameters, batch: Array) -> Array:
+        return -_rebuilt(estimator, parameters).log_likelihoods(streams[batch]).mean()
+
+    def step(carry: tuple[_Parameters, Any], batch: Array) -> tuple[tuple[_Parameters, Any], Array]:
+        parameters, state = carry
+        value, gradient = jax.value_and_grad(loss)(parameters, batch)
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient,
+            state,
+            parameters,
+            value=value,
+            grad=gradient,
+            value_fn=lambda p: loss(p, batch),
+        )
+        return (optax.apply_updates(parameters, updates), state), value
+
+    first = _parameters(estimator)
+    (parameters, _), losses = lax.scan(step, (first, optimizer.init(first)), batches)
+    return FitResult(_rebuilt(estimator, parameters), losses)
+
+
+def fit_experts(
+    experts: Histogram,
+    streams: ArrayLike,
+    log_prior: ArrayLike | None = None,
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int = 200,
+    batch_size: int = 32,
+) -> FitResult:
+    """Tune the heights and the prior of a class to maximise EA's likelihood on some streams.
+
+    Breakpoints stay where they are, and every expert stays decreasing and normalised. For a
+    valid test, fit on other data than you test.
+
+    Args:
+        experts: the class to start from.
+        streams: [..., n], past or simulated observations.
+        log_prior: [experts], the prior to start from.
+        optimizer: any optax optimiser. The default is Adam at rate 0.05.
+        steps: gradient steps to take.
+        batch_size: streams for each step, taken in turn.
+
+    Returns:
+        The tuned `estimator`, and the `losses` on the way.
+    """
+    import chex
+    import optax
+
+    estimator = ExpertAggregation(experts, log_prior)
+    streams = checks.observations(streams, "streams")
+    checks.require_stream(streams, "streams")
+    if streams.size == 0:
+        raise ValueError("streams is empty. Pass at least one observation to fit to.")
+    streams = streams.reshape(-1, streams.shape[-1])
+    size = min(checks.whole_number("batch_size", batch_size, 1), len(streams))
+    batches = np.arange(checks.whole_number("steps", steps, 1) * size).reshape(-1, size)
+    optimizer = optax.adam(0.05) if optimizer is None else optimizer
+    result = _descend(estimator, streams, batches % len(streams), optimizer)
+    chex.assert_trees_all_equal_shapes(result.estimator, estimator)
+    if is_concrete(result) and not np.isfinite(result.estimator.experts.log_heights).all():
+        raise ValueError("The fit diverged. Pass an optimizer with a lower learning rate.")
+    return result

@@ -1,0 +1,92 @@
+"""Online gradient descent on a mixture of uniform densities, with any optax optimiser."""
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmono.core.numerics import log_sum_exp
+from jaxmono.core.pytree import static
+from jaxmono.densities.histogram import Histogram
+from jaxmono.estimators import weights
+from jaxmono.estimators.guarded import State
+from jaxmono.estimators.mixture_learner import MixtureLearner
+
+if TYPE_CHECKING:
+    import optax
+
+
+@functools.cache
+def _default_optimizer() -> "optax.GradientTransformation":
+    # Made once, so that default estimators share compiled code; optax is slow to import.
+    import optax
+
+    return optax.adam(lambda count: 0.5 / jnp.sqrt(jnp.asarray(count, float) + 10))
+
+
+class _Memory(NamedTuple):
+    logits: Array  # [components]
+    optimizer_state: Any
+
+
+class OnlineGradient(MixtureLearner):
+    """Learn the logits of a mixture of Uniform(0, s) with one optimiser step a point.
+
+    The state has a fixed size, and every iterate is a calibrator whatever the optimiser
+    does. The optimiser is part of the pytree's structure: reuse one object to avoid
+    recompiling.
+
+    Args:
+        optimizer: any `optax.GradientTransformation`. The default is Adam at the rate
+            0.5 / sqrt(t + 10).
+        components: what to mix, one row each. The default is `experts.uniforms()`.
+        log_prior: [components], the first logits. The default is equal weights, but the
+            default components start with half on s = 1.
+
+    >>> import optax
+    >>> learner = jm.OnlineGradient(optax.sgd(1.0), jm.experts.uniforms([0, 0.5, 1]))
+    >>> print(np.round(np.exp(learner.log_likelihoods([0.9, 0.1])), 3))
+    [0.5   1.269]
+    """
+
+    optimizer: Any = static()
+
+    def __init__(
+        self,
+        optimizer: "optax.GradientTransformation | None" = None,
+        components: Histogram | None = None,
+        log_prior: ArrayLike | None = None,
+    ) -> None:
+        optimizer = _default_optimizer() if optimizer is None else optimizer
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise ValueError(f"optimizer is {optimizer!r}. Pass one such as optax.adam(0.05).")
+        self._adopt(components, log_prior)
+        self._set(optimizer=optimizer)
+
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> _Memory:
+        logits = self.log_prior.astype(dtype)
+        return _Memory(logits, self.optimizer.init(logits))
+
+    def _density(self, state: State) -> Histogram:
+        return self.table.mixed(weights.normalised(state.memory.logits))
+
+    def _step(self, state: State, x: Array) -> tuple[_Memory, Array]:
+        import optax
+
+        log_heights = self.table.at(x)
+
+        def loss(logits: Array) -> Array:
+            return -log_sum_exp(weights.normalised(logits) + log_heights)
+
+        logits, before = state.memory
+        value, gradient = jax.value_and_grad(loss)(logits)
+        updates, after = optax.with_extra_args_support(self.optimizer).update(
+            gradient, before, logits, value=value, grad=gradient, value_fn=loss
+        )
+        after = jax.tree.map(
+            lambda new, old: jnp.asarray(new).astype(jnp.result_type(old)), after, before
+        )
+        return _Memory(logits + updates.astype(logits.dtype), after), -value

@@ -1,0 +1,103 @@
+"""Predictive recursion for a mixture of uniform densities."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.native import pick, row_sum
+from jaxmono.core.numerics import log_or_minus_infinity
+from jaxmono.core.schedule import native_on_cpu
+from jaxmono.densities.histogram import Histogram
+from jaxmono.estimators import weights
+from jaxmono.estimators.guarded import State
+from jaxmono.estimators.mixture_learner import MixtureLearner
+
+# No weight falls below this, so that none is lost to underflow for good.
+_LEAST_WEIGHT = 1e-35
+
+
+class PredictiveRecursion(MixtureLearner):
+    """Move the weights of a mixture of Uniform(0, s) part of the way to their posterior.
+
+    At step t the part is `rate / (t + offset) ** decay`. The state has a fixed size, a step
+    costs O(components), and every iterate is a calibrator. It is differentiable in `rate`,
+    `offset`, `decay` and `log_prior`.
+
+    Reference: Newton, "On a nonparametric recursive estimator of the mixing distribution".
+
+    Args:
+        rate: positive, and small enough that the first part is below 1.
+        offset: at least 0. A larger one trusts the prior for longer.
+        decay: in [0, 1]. A smaller one keeps learning faster.
+        components: what to mix, one row each. The default is `experts.uniforms()`.
+        log_prior: [components], the first log-weights. The default is equal weights, but
+            the default components start with half on s = 1.
+
+    >>> learner = jm.PredictiveRecursion(1.0, 1.0, 1.0, jm.experts.uniforms([0, 0.5, 1]))
+    >>> print(np.round(np.exp(learner.log_likelihoods([0.9, 0.1])), 3))
+    [0.5  1.25]
+    """
+
+    rate: ArrayLike
+    offset: ArrayLike
+    decay: ArrayLike
+
+    # The memory is [components]: the weights, which sum to 1 but for rounding.
+
+    def __init__(
+        self,
+        rate: ArrayLike = 1.0,
+        offset: ArrayLike = 10.0,
+        decay: ArrayLike = 0.75,
+        components: Histogram | None = None,
+        log_prior: ArrayLike | None = None,
+    ) -> None:
+        checks.require_scalar("rate", rate, lambda r: r > 0, "Choose a positive rate.")
+        checks.require_scalar("offset", offset, lambda o: o >= 0, "Choose an offset of at least 0.")
+        checks.require_scalar("decay", decay, checks.in_unit_interval, "Choose a decay in [0, 1].")
+        first = rate / (1 + offset) ** decay  # type: ignore[operator]
+        remedy = "It must be below 1: lower the rate or raise the offset."
+        checks.require("rate / (1 + offset) ** decay", first, lambda part: part < 1, remedy)
+        self._adopt(components, log_prior)
+        self._set(rate=rate, offset=offset, decay=decay)
+
+    def _parts(self, counts: Array, dtype: jnp.dtype) -> Array:
+        rate, offset, decay = (
+            jnp.asarray(value).astype(dtype) for value in (self.rate, self.offset, self.decay)
+        )
+        return rate * jnp.exp(-decay * jnp.log(counts.astype(dtype) + 1 + offset))
+
+    def _is_sound(self) -> Array:
+        first = self._parts(jnp.int32(0), checks.float_dtype(None))
+        return super()._is_sound() & (first > 0) & (first < 1) & checks.in_unit_interval(self.decay)
+
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> Array:
+        return jnp.maximum(jnp.exp(weights.normalised(self.log_prior.astype(dtype))), _LEAST_WEIGHT)
+
+    def _density(self, state: State) -> Histogram:
+        return self.table.mixed(weights.normalised(jnp.log(state.memory)))
+
+    def _step(self, state: State, x: Array) -> tuple[Array, Array]:
+        memory, log_f = self._run(state, x[None])
+        return memory, log_f[0]
+
+    def _run(self, state: State, xs: Array) -> tuple[Array, Array]:
+        parts = self._parts(state.count + jnp.arange(xs.size, dtype=jnp.int32), xs.dtype)
+        rows, index = self.table.look_up(xs)
+        memory, heights = _recur(state.memory, jnp.exp(rows), index, parts)
+        return memory, log_or_minus_infinity(heights)
+
+
+@native_on_cpu
+def _recur(first: Array, rows: Array, index: Array, parts: Array) -> tuple[Array, Array]:
+    def step(current: Array, observed: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, part = observed
+        joint = current * pick(rows, row)
+        evidence, total = row_sum(joint), row_sum(current)
+        # A point that no component allows has no posterior, and moves nothing.
+        part = jnp.where(evidence > 0, part, 0)
+        moved = (1 - part) * current + joint * (part / jnp.where(evidence > 0, evidence, 1))
+        return jnp.where(moved < _LEAST_WEIGHT, _LEAST_WEIGHT, moved), evidence / total
+
+    return lax.scan(step, first, (index, parts))

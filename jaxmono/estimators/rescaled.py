@@ -1,0 +1,81 @@
+"""Any estimator on any compact interval."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmono import densities
+from jaxmono.core import checks
+from jaxmono.core.numerics import as_float, is_concrete
+from jaxmono.densities.rescaled import Interval
+from jaxmono.estimators.interface import Estimator, Limits, as_estimator, start
+
+
+class Rescaled(Estimator):
+    """Estimate a monotone density on [low, high] with an estimator for [0, 1].
+
+    The inner estimator's bounds and experts stay on the scale of [0, 1].
+
+    Args:
+        estimator: any estimator.
+        low: the interval's left end.
+        high: its right end.
+        reflect: estimate an increasing density instead.
+
+    >>> og = jm.Rescaled(jm.OnlineGrenander(), low=0, high=10, reflect=True)
+    >>> print(np.round(np.exp(og.log_likelihoods([9.0, 4.0, 8.0])), 4))
+    [0.1    0.1    0.0714]
+    """
+
+    estimator: Estimator
+    interval: Interval
+
+    def __init__(self, estimator: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
+        self._set(estimator=as_estimator(estimator), interval=Interval(low, high, bool(reflect)))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"estimator": self.estimator, **self.interval._arguments()}
+
+    def to_unit(self, x: ArrayLike) -> Array:
+        """Observations as the inner estimator sees them."""
+        low, high = self.interval.low, self.interval.high
+        if is_concrete(x, self.interval):
+            x = checks.constant(checks.real_array("x", x))
+            ends = np.array([low, high], x.dtype)
+            remedy = f"Observations must lie in [{low}, {high}]: drop it or widen the interval."
+            checks.require("x", x, lambda x: (x >= ends[0]) & (x <= ends[1]), remedy)
+        return self.interval.to_unit(as_float(x))
+
+    def _stretched(self, log_f: Array) -> Array:
+        return log_f - self.interval.log_width(log_f.dtype)
+
+    def init(self, capacity: int | None = None, dtype: DTypeLike | None = None) -> Any:
+        return start(self.estimator, capacity, checks.float_dtype(dtype))
+
+    def update(self, state: Any, x: ArrayLike) -> tuple[Any, Array]:
+        state, log_f = self.estimator.update(state, self.to_unit(x))
+        return state, self._stretched(log_f)
+
+    def extend(self, state: Any, xs: ArrayLike) -> tuple[Any, Array]:
+        state, log_f = self.estimator.extend(state, self.to_unit(xs))
+        return state, self._stretched(log_f)
+
+    def log_likelihoods(self, x: ArrayLike) -> Array:
+        return self._stretched(self.estimator.log_likelihoods(self.to_unit(x)))
+
+    def density(self, state: Any) -> densities.Rescaled:
+        return self.moved(self.estimator.density(state))
+
+    def moved(self, density: Any) -> densities.Rescaled:
+        """A density on [0, 1], moved to this interval."""
+        return densities.Rescaled(density, **self.interval._arguments())
+
+    def _capacity(self, state: Any) -> int | None:
+        return self.estimator._capacity(state)
+
+    def _hindsight(self, x: Array, times: Array, limits: Limits | None) -> Array:
+        best = self.estimator._hindsight(self.to_unit(x), times, limits)
+        return best - times.astype(x.dtype) * self.interval.log_width(jnp.dtype(x.dtype))
