@@ -1,0 +1,1 @@
+"""Calibrators, sequential tests, change detectors and conformal p-values."""

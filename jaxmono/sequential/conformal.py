@@ -1,0 +1,158 @@
+"""Conformal p-values, which are independent and uniform while the scores are exchangeable."""
+
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import at_least_tiny, default_float, is_concrete
+from jaxmono.core.pytree import Module, static
+from jaxmono.densities.base import open_uniform
+from jaxmono.sequential.ranks import count_earlier, order_keys
+
+Side = Literal["larger", "smaller"]
+
+
+def require_direction(direction: str, allowed: tuple[str, ...]) -> None:
+    if direction not in allowed:
+        raise ValueError(f"direction is {direction!r}. Choose one of {', '.join(allowed)}.")
+
+
+def require_scores(scores: Any) -> None:
+    checks.require("scores", scores, lambda s: s == s, "A score must be a number: drop the NaN.")
+
+
+def _precision(scores: Any) -> jnp.dtype:
+    floating = jnp.issubdtype(scores.dtype, jnp.floating)
+    return jnp.dtype(jnp.float32) if floating and scores.dtype.itemsize <= 4 else default_float()
+
+
+def from_counts(
+    key: Array, time: Array, above: Array, ties: Array, side: Side, dtype: jnp.dtype
+) -> Array:
+    """The p-value of one step. Its tie-breaking draw depends only on the key and the time."""
+    draw = open_uniform(jax.random.fold_in(key, time), (), dtype)
+    beyond, draw = (above, draw) if side == "larger" else (time - above - ties, 1 - draw)
+    p = (beyond.astype(dtype) + draw * ties.astype(dtype)) / time.astype(dtype)
+    return at_least_tiny(jnp.minimum(p, 1))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _p_values(key: Array, scores: Array, sides: tuple[Side, ...], dtype: jnp.dtype) -> list[Array]:
+    def one(key: Array, stream: Array) -> list[Array]:
+        times = jnp.arange(1, stream.size + 1, dtype=jnp.int32)
+        counts, broken = count_earlier(stream), checks.from_first(stream != stream)
+        each = [jax.vmap(partial(from_counts, key, side=side, dtype=dtype)) for side in sides]
+        return [jnp.where(broken, jnp.nan, compute(times, *counts)) for compute in each]
+
+    if scores.ndim == 1:
+        return one(key, scores)
+    streams = scores.reshape(-1, scores.shape[-1])
+    results = jax.vmap(one)(jax.random.split(key, len(streams)), streams)
+    return [result.reshape(scores.shape) for result in results]
+
+
+def p_values_by_side(key: Array, scores: ArrayLike, sides: tuple[Side, ...]) -> list[Array]:
+    """The p-values for each side, from one ranking and one set of draws."""
+    require_scores(scores)
+    checks.require_stream(scores, "scores")
+    array: Any = np.asarray(scores) if is_concrete(scores) else jnp.asarray(scores)
+    dtype = _precision(array)
+    if array.size == 0:
+        return [jnp.zeros(array.shape, dtype) for _ in sides]
+    if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype or array.dtype.itemsize > 8:
+        # JAX would narrow these scores, so rank them first.
+        array = np.unique(array, return_inverse=True)[1].reshape(array.shape).astype(np.int32)
+    return _p_values(key, array, sides, dtype)
+
+
+def conformal_p_values(key: Array, scores: ArrayLike, direction: Side = "larger") -> Array:
+    """The rank of each score among those so far, as a p-value with randomised ties.
+
+    At time t it is (earlier scores above it + U × scores equal to it, itself included) / t.
+    A stream takes O(n log n) time.
+
+    Args:
+        key: the source of the draws U.
+        scores: [..., n], any real numbers, infinite ones too. NumPy float64 and int64 scores
+            are ranked exactly even where JAX is set to 32 bits.
+        direction: "larger" if large scores should give small p-values, or "smaller".
+
+    >>> p = jm.conformal_p_values(jax.random.key(0), [1.0, 2.0, 3.0, 4.0])
+    >>> bool(p[-1] <= 1 / 4)
+    True
+    """
+    require_direction(direction, ("larger", "smaller"))
+    return p_values_by_side(key, scores, (direction,))[0]
+
+
+class ConformalStream(Module):
+    """`conformal_p_values` one score at a time, as a state for `jit` and `lax.scan`.
+
+    With the same key the p-values are the same. A step costs O(capacity).
+
+    >>> stream = jm.ConformalStream.init(jax.random.key(0), capacity=100)
+    >>> stream, p = jax.lax.scan(jm.ConformalStream.update, stream, jnp.arange(4.0))
+    >>> bool(p[-1] <= 1 / 4)
+    True
+    """
+
+    key: Array
+    scores: Array  # [capacity]
+    count: Array  # []
+    broken: Array  # []: whether a NaN or an overflow has happened
+    direction: Side = static()
+
+    @classmethod
+    def init(
+        cls, key: Array, capacity: int, dtype: DTypeLike | None = None, direction: Side = "larger"
+    ) -> "ConformalStream":
+        """An empty stream with room for `capacity` scores of a float or integer dtype."""
+        require_direction(direction, ("larger", "smaller"))
+        dtype = default_float() if dtype is None else jnp.dtype(dtype)
+        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+            raise ValueError(f"dtype is {dtype}, which is switched off. First {checks.ENABLE_X64}.")
+        scores = jnp.zeros(checks.whole_number("capacity", capacity, 1), dtype)
+        return cls(key, scores, jnp.int32(0), jnp.array(False), direction)
+
+    def update(self, score: ArrayLike) -> tuple["ConformalStream", Array]:
+        """The stream with one more score, and that score's p-value."""
+        checks.require_scalar("score", score, lambda s: s == s, "Drop missing values.")
+        dtype = self.scores.dtype
+        if is_concrete(score):
+            given = np.asarray(score)
+            with np.errstate(all="ignore"):
+                score = given.astype(dtype)
+            exact = np.asarray(score).item() == given.item()
+        else:
+            exact = np.can_cast(jnp.result_type(score), dtype)
+        if not exact:
+            raise ValueError(
+                f"This stream holds {dtype} scores, and casting to that could make ties."
+                " Pass a wider dtype to init, or cast the scores yourself."
+            )
+        if is_concrete(self.count) and int(self.count) >= self.scores.size:
+            raise ValueError(
+                f"The stream is full at {self.scores.size} scores. Pass a larger capacity to init."
+            )
+        return _update(self, jnp.asarray(score).astype(dtype))
+
+
+@jax.jit
+def _update(stream: ConformalStream, score: Array) -> tuple[ConformalStream, Array]:
+    size, time = stream.scores.size, stream.count + 1
+    scores = stream.scores.at[stream.count].set(score, mode="drop")
+    keys, new, seen = (
+        order_keys(scores),
+        order_keys(score),
+        jnp.arange(size, dtype=jnp.int32) < time,
+    )
+    above, ties = (jnp.sum(seen & test, dtype=jnp.int32) for test in (keys > new, keys == new))
+    p = from_counts(stream.key, time, above, ties, stream.direction, _precision(scores))
+    broken = stream.broken | (score != score) | (time > size)
+    return stream._with(scores=scores, count=time, broken=broken), jnp.where(broken, jnp.nan, p)

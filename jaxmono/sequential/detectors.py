@@ -1,0 +1,91 @@
+"""Change detectors, set by the mean run length to a false alarm."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.estimators.interface import as_estimator
+from jaxmono.sequential.testing import first_crossing
+
+
+class Detection(NamedTuple):
+    """The outcome of a change detector, for one stream or a batch."""
+
+    log_statistic: Array  # [..., n]: after each observation
+    detected: Array  # [...]: whether the statistic ever reached the run length
+    stopping_time: Array  # [...]: observations seen when it first did, or -1
+    change_time: Array  # [...]: an estimate of how many came before the change, or -1
+
+
+class _Running(NamedTuple):
+    best: Array  # the log of the greatest product of bets that ends now
+    total: Array  # the log of the sum of all such products
+    start: Array  # observations before the greatest one begins
+
+
+def require_run_length(run_length: ArrayLike) -> None:
+    remedy = "Choose a finite mean run length above 1."
+    checks.require_scalar("run_length", run_length, lambda r: (r > 1) & (r < math.inf), remedy)
+
+
+@partial(jax.jit, static_argnums=2)
+def detect(log_bets: Array, run_length: ArrayLike, summed: bool) -> Detection:
+    """Shiryaev–Roberts if `summed`, otherwise CUSUM, from the logs of a calibrator's bets."""
+
+    def step(now: _Running, observed: tuple[Array, Array]) -> tuple[_Running, tuple[Array, Array]]:
+        time, bet = observed
+        start = jnp.where(now.best <= 0, time, now.start)
+        now = _Running(jnp.maximum(now.best, 0) + bet, jnp.logaddexp(now.total, 0) + bet, start)
+        return now, (now.total if summed else now.best, start)
+
+    batch, times = log_bets.shape[:-1], jnp.arange(log_bets.shape[-1], dtype=jnp.int32)
+    nothing = jnp.full(batch, -jnp.inf, log_bets.dtype)
+    first = _Running(nothing, nothing, jnp.zeros(batch, jnp.int32))
+    _, paths = lax.scan(step, first, (times, jnp.moveaxis(log_bets, -1, 0)))
+    statistic, starts = (jnp.moveaxis(path, 0, -1) for path in paths)
+    threshold = jnp.log(jnp.asarray(run_length).astype(log_bets.dtype))
+    statistic = jnp.where(threshold > 0, statistic, jnp.nan)
+    crossed = statistic >= threshold
+    stopping_time = first_crossing(crossed)
+    at_alarm = jnp.broadcast_to(times, starts.shape) == stopping_time[..., None] - 1
+    change_time = jnp.max(jnp.where(at_alarm, starts, -1), axis=-1, initial=-1)
+    return Detection(statistic, stopping_time > 0, stopping_time, change_time)
+
+
+def _run(calibrator: Any, p: ArrayLike, run_length: ArrayLike, summed: bool) -> Detection:
+    require_run_length(run_length)
+    log_bets = as_estimator(calibrator).log_likelihoods(checks.observations(p, "p"))
+    return detect(log_bets, run_length, summed)
+
+
+def cusum(calibrator: Any, p: ArrayLike, run_length: ArrayLike = 1000.0) -> Detection:
+    """Raise an alarm when the bets since some time multiply to `run_length`.
+
+    With valid p-values and no change, an alarm takes at least `run_length` steps on average.
+    It comes in the end, so unlike `sequential_test` this bounds no chance of ever erring.
+    The change is estimated to lie where that best run of bets began.
+
+    Args:
+        calibrator: any estimator. One that learns is never restarted.
+        p: [..., n] p-values.
+        run_length: the wanted mean number of steps to a false alarm.
+
+    >>> alarm = jm.cusum(jm.calibrators.power(0.5), [0.9, 0.8, 0.001, 0.001], run_length=100)
+    >>> int(alarm.stopping_time), int(alarm.change_time)
+    (4, 2)
+    """
+    return _run(calibrator, p, run_length, summed=False)
+
+
+def shiryaev_roberts(calibrator: Any, p: ArrayLike, run_length: ArrayLike = 1000.0) -> Detection:
+    """Like `cusum`, but with the sum over all starting times in place of the best one.
+
+    It has the same guarantee and never alarms later, so its run length is nearer the target.
+    """
+    return _run(calibrator, p, run_length, summed=True)

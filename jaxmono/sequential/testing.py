@@ -1,0 +1,91 @@
+"""Tests that stay valid whenever you stop."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import log_add_exp
+from jaxmono.estimators.interface import as_estimator
+from jaxmono.sequential.conformal import Side, p_values_by_side, require_direction
+
+Direction = Literal["larger", "smaller", "either"]
+
+
+class SequentialTest(NamedTuple):
+    """The outcome of a sequential test, for one stream or a batch."""
+
+    log_wealth: Array  # [..., n]: after each observation
+    p_value: Array  # [..., n]: 1 over the greatest wealth so far, and at most 1
+    rejected: Array  # [...]: whether the wealth ever reached 1 / alpha
+    stopping_time: Array  # [...]: observations seen when it first did, or -1
+
+
+def first_crossing(crossed: Array) -> Array:
+    """How many steps it took for the last axis to turn true, or -1 if it never did."""
+    waited = jnp.sum(~checks.from_first(crossed), axis=-1, dtype=jnp.int32)
+    return jnp.where(waited < crossed.shape[-1], waited + 1, -1)
+
+
+@jax.jit
+def verdict(log_bets: list[Array], alpha: ArrayLike) -> SequentialTest:
+    """The test by the average of one or two wealth processes, from the logs of their bets."""
+    wealths = [jnp.cumsum(bets, axis=-1) for bets in log_bets]
+    log_wealth = wealths[0] if len(wealths) == 1 else log_add_exp(*wealths) - math.log(2)
+    level = jnp.asarray(alpha).astype(log_wealth.dtype)
+    log_wealth = jnp.where((level > 0) & (level < 1), log_wealth, jnp.nan)
+    peak = lax.cummax(jnp.maximum(log_wealth, 0), axis=log_wealth.ndim - 1)
+    p_value = jnp.where(jnp.isnan(log_wealth), jnp.nan, jnp.exp(-peak))
+    stopping_time = first_crossing(log_wealth >= -jnp.log(level))
+    return SequentialTest(log_wealth, p_value, stopping_time > 0, stopping_time)
+
+
+def sequential_test(calibrator: Any, p: ArrayLike, alpha: ArrayLike = 0.05) -> SequentialTest:
+    """Bet on a stream of p-values, and reject once the wealth reaches 1 / alpha.
+
+    If under the null each p-value is valid given those before it, the chance of ever
+    rejecting is at most alpha.
+
+    Args:
+        calibrator: any estimator, such as `calibrators.adaptive()`.
+        p: [..., n] p-values.
+        alpha: the level, in (0, 1).
+
+    >>> test = jm.sequential_test(jm.calibrators.power(0.5), [0.01, 0.5, 0.001], alpha=0.05)
+    >>> int(test.stopping_time)
+    3
+    """
+    checks.require_level(alpha)
+    return verdict([as_estimator(calibrator).log_likelihoods(checks.observations(p, "p"))], alpha)
+
+
+def sides_of(direction: Direction) -> tuple[Side, ...]:
+    require_direction(direction, ("larger", "smaller", "either"))
+    return ("larger", "smaller") if direction == "either" else (direction,)
+
+
+def conformal_test(
+    key: Array,
+    calibrator: Any,
+    scores: ArrayLike,
+    alpha: ArrayLike = 0.05,
+    direction: Direction = "either",
+) -> SequentialTest:
+    """Test that a stream of scores is exchangeable, by betting on its conformal p-values.
+
+    Args:
+        key: breaks ties.
+        calibrator: any estimator, such as `calibrators.changepoint()`.
+        scores: [..., n], any real numbers.
+        alpha: the level, in (0, 1).
+        direction: look for scores that become "larger", "smaller" or "either". The last
+            averages the wealth of the other two.
+    """
+    checks.require_level(alpha)
+    estimator = as_estimator(calibrator)
+    p_values = p_values_by_side(key, scores, sides_of(direction))
+    return verdict([estimator.log_likelihoods(p) for p in p_values], alpha)
