@@ -1,7 +1,59 @@
-from jaxmono import densities, experts
+"""Online monotone density estimation, and the sequential tests built on it."""
+
+from jaxmono import calibrators, densities, experts, theory
 from jaxmono.densities import Histogram
 from jaxmono.estimators.aggregation import ExpertAggregation
+from jaxmono.estimators.averaging import average_density
+from jaxmono.estimators.combinators import FixedShare, Mixture, SleepingStart
+from jaxmono.estimators.fitting import fit_experts
 from jaxmono.estimators.interface import Estimator
+from jaxmono.estimators.lattice import LatticeAggregation
+from jaxmono.estimators.online_gradient import OnlineGradient
 from jaxmono.estimators.online_grenander import OnlineGrenander
+from jaxmono.estimators.predictive_recursion import PredictiveRecursion
+from jaxmono.estimators.rescaled import Rescaled
 from jaxmono.isotonic.grenander import grenander
 from jaxmono.isotonic.pava import isotonic_regression
+from jaxmono.live.monitor import Monitor
+from jaxmono.sequential.conformal import ConformalStream, conformal_p_values
+from jaxmono.sequential.detectors import cusum, shiryaev_roberts
+from jaxmono.sequential.testing import conformal_test, sequential_test
+from jaxmono.studies.power import simulate_tests
+from jaxmono.studies.results import load_study
+from jaxmono.studies.risk import simulate
+from jaxmono.studies.sources import ChangePoint
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ChangePoint",
+    "ConformalStream",
+    "Estimator",
+    "ExpertAggregation",
+    "FixedShare",
+    "Histogram",
+    "LatticeAggregation",
+    "Mixture",
+    "Monitor",
+    "OnlineGradient",
+    "OnlineGrenander",
+    "PredictiveRecursion",
+    "Rescaled",
+    "SleepingStart",
+    "average_density",
+    "calibrators",
+    "conformal_p_values",
+    "conformal_test",
+    "cusum",
+    "densities",
+    "experts",
+    "fit_experts",
+    "grenander",
+    "isotonic_regression",
+    "load_study",
+    "sequential_test",
+    "shiryaev_roberts",
+    "simulate",
+    "simulate_tests",
+    "theory",
+]

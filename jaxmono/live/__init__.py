@@ -1,0 +1,1 @@
+"""Tests on live streams, with state that can be saved."""

@@ -1,0 +1,54 @@
+"""Every score so far, kept in order on the host so that a new one can be ranked quickly."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmono.sequential.ranks import count_earlier
+
+# New scores wait in a short array, so that an arrival need not move the long one.
+_RECENT = 2048
+
+_count_earlier = jax.jit(count_earlier)
+
+
+def exact(scores: np.ndarray) -> np.ndarray:
+    """Scores as complex numbers: the nearest float64, and what rounding to it lost.
+
+    NumPy orders these by their real parts first, so large integers do not fall into ties.
+    """
+    keys = scores.astype(np.float64).astype(np.complex128)
+    if scores.dtype.kind in "iu":
+        keys.imag = [int(score) - int(key) for score, key in zip(scores, keys.real, strict=True)]
+    elif scores.dtype.itemsize > 8:
+        keys.imag = np.subtract(scores, keys.real, np.zeros_like(scores), where=np.isfinite(keys))
+    return keys
+
+
+class History(NamedTuple):
+    settled: np.ndarray
+    recent: np.ndarray
+
+    @classmethod
+    def of(cls, ordered: np.ndarray) -> "History":
+        return cls(ordered, ordered[:0])
+
+    def ordered(self) -> np.ndarray:
+        return _merged(self.settled, self.recent)
+
+    def rank(self, keys: np.ndarray) -> tuple["History", np.ndarray, np.ndarray]:
+        """The history with more scores, and for each the earlier ones above it and its ties."""
+        above, ties = np.zeros(1, np.int64), np.ones(1, np.int64)
+        if len(keys) > 1:
+            ranks = np.unique(keys, return_inverse=True)[1].astype(np.int32)
+            above, ties = (np.asarray(count, np.int64) for count in _count_earlier(ranks))
+        for part in self:
+            first, after = part.searchsorted(keys, "left"), part.searchsorted(keys, "right")
+            above, ties = above + len(part) - after, ties + after - first
+        grown = History(self.settled, _merged(self.recent, np.sort(keys)))
+        return History.of(grown.ordered()) if len(grown.recent) > _RECENT else grown, above, ties
+
+
+def _merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return np.insert(old, old.searchsorted(new), new)

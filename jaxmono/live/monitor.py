@@ -1,0 +1,241 @@
+"""A sequential test as a small stateful object."""
+
+import json
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.estimators.interface import Estimator, as_estimator, start
+from jaxmono.live.history import History, exact
+from jaxmono.sequential.conformal import Side, from_counts, require_scores
+from jaxmono.sequential.defaults import adaptive, changepoint
+from jaxmono.sequential.testing import Direction, sides_of
+from jaxmono.storage import archive, recipes
+from jaxmono.storage.archive import PathLike
+
+# Values go through in pieces of these lengths, so that few shapes are ever compiled.
+_PIECES = (4096, 64, 1)
+_FIRST_CAPACITY, _GROWTH = 1024, 4
+_FLOAT = np.dtype(np.float64)
+
+
+class _Progress(NamedTuple):
+    n: int
+    capacity: int
+    states: list[Any]  # the calibrator's, for each side
+    log_wealths: list[float]  # for each side
+    peak: float  # the greatest log-wealth so far
+    stopping_time: int
+    history: History
+
+
+@jax.jit
+def _bet(calibrator: Estimator, state: Any, p: Array) -> tuple[Any, Array]:
+    if p.size > 1:
+        return calibrator.extend(state, p)
+    state, log_f = calibrator.update(state, jnp.maximum(p[0], jnp.finfo(p.dtype).tiny))
+    return state, jnp.reshape(log_f, 1)
+
+
+@partial(jax.jit, static_argnums=2)
+def _conformal(seed: Array, counts: Array, side: Side) -> Array:
+    return jax.vmap(partial(from_counts, jax.random.key(seed), side=side, dtype=_FLOAT))(*counts)
+
+
+def _pieces(values: np.ndarray) -> Iterator[np.ndarray]:
+    for length in _PIECES:
+        while len(values) >= length:
+            yield values[:length]
+            values = values[length:]
+
+
+def _average(log_wealths: list[Any]) -> Any:
+    return log_wealths[0] if len(log_wealths) == 1 else np.logaddexp(*log_wealths) - math.log(2)
+
+
+def _grown(old: Array, new: Array) -> Array:
+    if np.shape(old) == np.shape(new):
+        return old
+    return new.at[tuple(map(slice, old.shape))].set(old)
+
+
+class Monitor:
+    """Watch a live stream of p-values or scores, one value or many at a time.
+
+    It computes in float64 whatever JAX's setting, and changes no setting.
+
+    Args:
+        calibrator: any estimator. The default is `calibrators.adaptive(fixed_size=True)` for
+            p-values and `calibrators.changepoint()` for scores.
+        alpha: the level, in (0, 1).
+        kind: "p-values" or "scores". A monitor of scores keeps them all, 16 bytes each.
+        direction: for scores, look for "larger", "smaller" or "either".
+        seed: for scores, seeds the draws that break ties.
+
+    >>> monitor = jm.Monitor(jm.calibrators.power(0.5), alpha=0.05)
+    >>> monitor.update(0.01), monitor.update([0.5, 0.001])
+    (False, True)
+    >>> monitor.stopping_time
+    3
+    """
+
+    def __init__(
+        self,
+        calibrator: Any = None,
+        alpha: float = 0.05,
+        *,
+        kind: Literal["p-values", "scores"] = "p-values",
+        direction: Direction = "either",
+        seed: int = 0,
+    ) -> None:
+        checks.require_level(alpha)
+        if kind not in ("p-values", "scores"):
+            raise ValueError(f"kind is {kind!r}. Choose 'p-values' or 'scores'.")
+        seed, sides = checks.whole_number("seed", seed, 0), sides_of(direction)
+        self._settings = {"alpha": float(alpha), "kind": kind, "direction": direction, "seed": seed}
+        self._sides = sides if kind == "scores" else ()
+        self._seed, self._threshold = np.int64(seed), -math.log(alpha)
+        with jax.enable_x64(True):
+            if calibrator is None:
+                calibrator = changepoint() if self._sides else adaptive(fixed_size=True)
+            self._given, self._calibrator = calibrator, as_estimator(calibrator)
+            states = [self._empty(_FIRST_CAPACITY)] * max(len(self._sides), 1)
+        history = History.of(np.zeros(0, np.complex128))
+        self._now = _Progress(0, _FIRST_CAPACITY, states, [0.0] * len(states), 0.0, -1, history)
+
+    def __repr__(self) -> str:
+        return f"Monitor(n={self.n}, log_wealth={self.log_wealth:.4g}, rejected={self.rejected})"
+
+    @property
+    def n(self) -> int:
+        """Observations so far."""
+        return self._now.n
+
+    @property
+    def log_wealth(self) -> float:
+        return float(_average(self._now.log_wealths))
+
+    @property
+    def p_value(self) -> float:
+        """The anytime-valid p-value: 1 over the greatest wealth so far."""
+        return math.exp(-self._now.peak)
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the wealth has ever reached 1 / alpha."""
+        return self._now.stopping_time > 0
+
+    @property
+    def stopping_time(self) -> int:
+        """Observations seen when it first did, or -1."""
+        return self._now.stopping_time
+
+    def update(self, values: ArrayLike) -> bool:
+        """Take one value or a sequence, and return `rejected`.
+
+        A bad value raises `ValueError`, and then none of the values is taken.
+        """
+        array = checks.real_array("values", values)
+        if array.ndim > 1:
+            raise ValueError(f"values has shape {array.shape}. Pass one value or one sequence.")
+        if self._sides:
+            require_scores(array)
+            array = exact(array.reshape(-1))
+        else:
+            remedy = "A p-value must lie in [0, 1]. For other numbers, use kind='scores'."
+            checks.require("values", array, checks.in_unit_interval, remedy)
+            array = array.reshape(-1).astype(_FLOAT)
+        with jax.enable_x64(True):
+            now = self._with_room(self._now, len(array))
+            for piece in _pieces(array):
+                now = self._advanced(now, piece)
+        self._now = now
+        return self.rejected
+
+    def _empty(self, capacity: int) -> Any:
+        return start(self._calibrator, capacity, _FLOAT)
+
+    def _with_room(self, now: _Progress, more: int) -> _Progress:
+        capacity = now.capacity
+        while capacity < now.n + more:
+            capacity *= _GROWTH
+        if capacity == now.capacity:
+            return now
+        # An endless stream may outgrow any capacity, which a state of fixed size ignores.
+        empty = self._empty(capacity)
+        states = [jax.tree.map(_grown, state, empty) for state in now.states]
+        return now._replace(capacity=capacity, states=states)
+
+    def _advanced(self, now: _Progress, piece: np.ndarray) -> _Progress:
+        streams, history = [piece], now.history
+        if self._sides:
+            history, above, ties = history.rank(piece)
+            counts = np.stack([now.n + 1 + np.arange(len(piece)), above, ties])
+            streams = [_conformal(self._seed, counts, side) for side in self._sides]
+        states, paths = [], []
+        for state, before, p in zip(now.states, now.log_wealths, streams, strict=True):
+            state, log_bets = _bet(self._calibrator, state, p)
+            states.append(state)
+            paths.append(before + np.asarray(log_bets).cumsum())
+        path = _average(paths)
+        peak, stopping_time = float(path.max()), now.stopping_time
+        if math.isnan(peak):
+            raise ValueError("The calibrator gave NaN, so the values were not taken. Check it.")
+        if stopping_time < 0 and peak >= self._threshold:
+            stopping_time = now.n + 1 + int(np.argmax(path >= self._threshold))
+        ends, n = [float(path[-1]) for path in paths], now.n + len(piece)
+        return _Progress(n, now.capacity, states, ends, max(now.peak, peak), stopping_time, history)
+
+    def save(self, path: PathLike) -> None:
+        """Write the settings, the calibrator and the state to one file, atomically."""
+        now = self._now
+        arrays = {
+            f"state_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(now.states))
+        }
+        header = {
+            "settings": self._settings,
+            "calibrator": recipes.recipe(self._given, arrays),
+            "summary": recipes.summary(self._given),
+            "progress": {name: getattr(now, name) for name in _SCALARS},
+        }
+        archive.write(path, "monitor", header, arrays | {"scores": now.history.ordered()})
+
+    @classmethod
+    def load(cls, path: PathLike, calibrator: Any = None) -> "Monitor":
+        """Resume a saved monitor.
+
+        A file holds no code. So if the calibrator has a part of your own or an optax
+        optimiser, pass the same `calibrator` again.
+        """
+        header, arrays = archive.read(path, "monitor")
+        with archive.reading(path), jax.enable_x64(True):
+            if calibrator is None:
+                try:
+                    calibrator = recipes.rebuild(header["calibrator"], arrays)
+                except recipes.NotRebuildableError as error:
+                    raise ValueError(
+                        f"The calibrator in {path} uses {error}, which a file cannot hold."
+                        " Pass the same calibrator to load."
+                    ) from None
+            elif json.dumps(recipes.summary(calibrator)) != json.dumps(header["summary"]):
+                raise ValueError(f"{path} was saved with another calibrator. Pass that one.")
+            monitor = cls(calibrator, **header["settings"])
+            now = monitor._now._replace(**{name: header["progress"][name] for name in _SCALARS})
+            empty, structure = jax.tree.flatten([monitor._empty(now.capacity)] * len(now.states))
+            leaves = [arrays[f"state_{i}"] for i in range(len(empty))]
+            if list(map(np.shape, leaves)) != list(map(np.shape, empty)):
+                raise IndexError("the state does not fit the calibrator")
+            states = jax.tree.unflatten(structure, map(jnp.asarray, leaves))
+            monitor._now = now._replace(states=states, history=History.of(arrays["scores"]))
+        return monitor
+
+
+_SCALARS = ("n", "capacity", "log_wealths", "peak", "stopping_time")

@@ -1,0 +1,1 @@
+"""Files that outlive a process: one archive format, and descriptions of settings."""

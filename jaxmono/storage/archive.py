@@ -1,0 +1,96 @@
+"""A versioned `.npz` archive with a JSON header, written atomically and never pickled."""
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def versions() -> dict[str, str]:
+    def version(name: str) -> str:
+        try:
+            return metadata.version(name)
+        except metadata.PackageNotFoundError:
+            return "unknown"
+
+    return {name: version(name) for name in ("jaxmono", "jax", "jaxlib", "numpy")}
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError(f"Could not write {path}: it is not a regular file. Choose another path.")
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write {path}: {error.strerror or error}. Any earlier file there is"
+            " unchanged; free some space or choose another path.",
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT_VERSION, "kind": kind, "versions": versions(), **header})
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def _damaged(path: PathLike, error: Exception) -> ValueError:
+    return ValueError(
+        f"{path} is damaged, or is not a jaxmono file ({type(error).__name__}: {error})."
+        " It was left as it is: restore a copy, or move it away to start afresh."
+    )
+
+
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Report a missing or misshapen entry as damage."""
+    try:
+        yield
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
+        raise _damaged(path, error) from error
+
+
+def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays, once every checksum has been verified."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (name := archive.testzip()) is not None:
+                    raise zipfile.BadZipFile(f"bad checksum in {name}")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as stored:
+                arrays = {name: stored[name] for name in stored.files}
+            header = json.loads(arrays.pop("header").tobytes())
+            version, found = int(header["format"]), header["kind"]
+        except Exception as error:  # Damaged bytes can fail in any of several decoders.
+            raise _damaged(path, error) from error
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this jaxmono reads"
+            f" ({FORMAT_VERSION}). Upgrade jaxmono to open it."
+        )
+    if found != kind:
+        raise ValueError(f"{path} holds a {found}, not a {kind}. Choose another path.")
+    return header, arrays

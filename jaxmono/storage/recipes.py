@@ -1,0 +1,121 @@
+"""Estimators and densities as JSON: a stable name and the arguments that make them."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmono import densities
+from jaxmono.core.pytree import Carrier, Module
+from jaxmono.estimators import combinators
+from jaxmono.estimators.aggregation import ExpertAggregation
+from jaxmono.estimators.lattice import LatticeAggregation
+from jaxmono.estimators.online_gradient import OnlineGradient
+from jaxmono.estimators.online_grenander import OnlineGrenander
+from jaxmono.estimators.predictive_recursion import PredictiveRecursion
+from jaxmono.estimators.rescaled import Rescaled
+from jaxmono.sequential.fixed import Fixed, MixturePower
+from jaxmono.sequential.power_martingale import PowerMartingale
+
+# These names are in users' files, so they never change.
+_CLASSES: dict[str, type[Module]] = {
+    "Beta": densities.Beta,
+    "GaussianShift": densities.GaussianShift,
+    "Histogram": densities.Histogram,
+    "Linear": densities.Linear,
+    "MixtureDensity": densities.Mixture,
+    "MixturePower": MixturePower,
+    "Quadratic": densities.Quadratic,
+    "RescaledDensity": densities.Rescaled,
+    "Uniform": densities.Uniform,
+    "ExpertAggregation": ExpertAggregation,
+    "Fixed": Fixed,
+    "FixedShare": combinators.FixedShare,
+    "LatticeAggregation": LatticeAggregation,
+    "Mixture": combinators.Mixture,
+    "OnlineGradient": OnlineGradient,
+    "OnlineGrenander": OnlineGrenander,
+    "PowerMartingale": PowerMartingale,
+    "PredictiveRecursion": PredictiveRecursion,
+    "Rescaled": Rescaled,
+    "SleepingStart": combinators.SleepingStart,
+}
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
+_FOREIGN_DEPTH = 4  # how far to look into an object that cannot be rebuilt
+
+
+class NotRebuildableError(ValueError):
+    """A recipe names something that only its owner can make."""
+
+
+def _contents(value: Any) -> Mapping[str, Any]:
+    """Whatever can be seen of a user's object or function."""
+    if isinstance(value, Module):
+        return vars(value)
+    if isinstance(value, Mapping):
+        return {str(name): item for name, item in value.items()}
+    leaves = jax.tree.leaves(value)
+    if not (len(leaves) == 1 and leaves[0] is value):
+        return {str(index): leaf for index, leaf in enumerate(leaves)}
+    cells = getattr(value, "__closure__", None) or ()
+    seen = {str(index): cell.cell_contents for index, cell in enumerate(cells)}
+    attributes = {} if callable(value) else getattr(value, "__dict__", {})
+    return seen | {name: item for name, item in attributes.items() if not name.startswith("_")}
+
+
+def _describe(value: Any, store: Callable[[np.ndarray], Any], depth: int) -> Any:
+    def each(items: Mapping[str, Any], depth: int) -> dict[str, Any]:
+        return {name: _describe(item, store, depth) for name, item in items.items()}
+
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, Carrier):
+        return _describe(value.value, store, depth)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, jax.Array | np.ndarray | np.number):
+        array = np.asarray(value)
+        return array.item() if array.ndim == 0 else store(array)
+    if type(value) in (list, tuple):
+        return [_describe(item, store, depth) for item in value]
+    if type(value) in _NAMES:
+        return {"type": _NAMES[type(value)], "arguments": each(value._arguments(), depth)}
+    name = getattr(value, "__name__", type(value).__name__)
+    return {"object": str(name), "contents": each(_contents(value), depth - 1) if depth else {}}
+
+
+def _digest(array: np.ndarray) -> Any:
+    if array.size <= 16:
+        return array.tolist()
+    return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
+
+
+def summary(value: Any) -> Any:
+    """A description to show and to compare, with large arrays as checksums."""
+    return _describe(value, _digest, _FOREIGN_DEPTH)
+
+
+def recipe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """A description to `rebuild` from. Its arrays are added to `arrays`."""
+
+    def store(array: np.ndarray) -> dict[str, str]:
+        name = f"array_{len(arrays)}"
+        arrays[name] = array
+        return {"array": name}
+
+    return _describe(value, store, 0)
+
+
+def rebuild(description: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(description, list):
+        return [rebuild(item, arrays) for item in description]
+    if not isinstance(description, dict):
+        return description
+    if "array" in description:
+        return arrays[description["array"]]
+    if "object" in description:
+        raise NotRebuildableError(description["object"])
+    arguments = {name: rebuild(item, arrays) for name, item in description["arguments"].items()}
+    return _CLASSES[description["type"]](**arguments)

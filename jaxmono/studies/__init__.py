@@ -1,0 +1,1 @@
+"""Monte Carlo studies: sources, the runner, results, checkpoints and plots."""

@@ -1,0 +1,114 @@
+"""Monte Carlo studies of sequential tests and change detectors."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.pytree import Carrier, static
+from jaxmono.estimators.interface import Estimator
+from jaxmono.sequential.conformal import Side, p_values_by_side
+from jaxmono.sequential.detectors import detect, require_run_length
+from jaxmono.sequential.testing import Direction, sides_of, verdict
+from jaxmono.storage.archive import PathLike
+from jaxmono.storage.recipes import summary
+from jaxmono.studies import runner, sources
+from jaxmono.studies.chunks import Job
+from jaxmono.studies.results import TestStudy
+from jaxmono.studies.totals import BROKEN
+
+Detector = Literal["cusum", "shiryaev-roberts"]
+
+
+class _TestJob(Job):
+    source: Carrier
+    calibrators: tuple[Estimator, ...]
+    alpha: float
+    run_length: float
+    sides: tuple[Side, ...] = static()  # empty if the source gives p-values itself
+    detector: Detector | None = static()
+
+    def replicate(self, key: Array) -> tuple[Array, Array]:
+        draws_key, ties_key = jax.random.split(key)
+        values = sources.draw(self.source.value, draws_key, (self.n,))
+        streams = p_values_by_side(ties_key, values, self.sides) if self.sides else [values]
+        curves, stops = [], []
+        for calibrator in self.calibrators:
+            bets = list(calibrator.log_likelihoods(jnp.stack(streams)))
+            if self.detector is None:
+                path, _, _, stop = verdict(bets, self.alpha)
+            else:
+                path, _, stop, _ = detect(bets[0], self.run_length, self.detector != "cusum")
+            curves.append(self.recorded(path))
+            stops.append(jnp.where(jnp.isnan(path[-1]), BROKEN, stop))
+        return jnp.stack(curves), jnp.stack(stops)
+
+
+def simulate_tests(
+    key: Array,
+    source: Any,
+    calibrators: Mapping[str, Any],
+    n: int = 1000,
+    replications: int = 10_000,
+    *,
+    alpha: float = 0.05,
+    scores: Direction | None = None,
+    detector: Detector | None = None,
+    run_length: float = 1000.0,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    times: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    memory_budget: int | None = None,
+) -> TestStudy:
+    """Measure the level, power, delay and log-wealth of tests over many streams.
+
+    Arguments that are not listed here are as for `simulate`.
+
+    Args:
+        source: anything with `sample(key, shape)`, a function of a key and a shape, or a
+            `ChangePoint` of those. Delays are counted from a `ChangePoint`'s time.
+        calibrators: a dict from names to calibrators.
+        alpha: the level of the tests.
+        scores: None if the source gives p-values. If it gives scores, the direction in which
+            to test them by conformal p-values: "larger", "smaller" or "either".
+        detector: "cusum" or "shiryaev-roberts", to study that in place of the test.
+        run_length: the detector's wanted mean run length to a false alarm.
+
+    >>> power = {"power": jm.calibrators.power(0.5)}
+    >>> study = jm.simulate_tests(jax.random.key(0), jm.densities.Beta(0.3), power, 100, 200)
+    >>> study.power["power"].mean
+    1.0
+    """
+    checks.require_level(alpha)
+    require_run_length(run_length)
+    sides = () if scores is None else sides_of(scores)
+    if detector not in (None, "cusum", "shiryaev-roberts"):
+        raise ValueError(f"detector is {detector!r}. Choose None, 'cusum' or 'shiryaev-roberts'.")
+    if detector and len(sides) == 2:
+        raise ValueError("A detector looks one way. Pass scores='larger' or scores='smaller'.")
+    carrier, members = Carrier(sources.checked(source, "source")), runner.named(calibrators)
+    alpha, run_length = float(alpha), float(run_length)
+    job = _TestJob(
+        runner.recorded_times(n, times), carrier, members, alpha, run_length, sides, detector
+    )
+    settings = {
+        "study": "tests",
+        "names": list(calibrators),
+        "quantities": ["log_wealth"],
+        "source": summary(source),
+        "change_time": int(source.time) if isinstance(source, sources.ChangePoint) else 0,  # type: ignore[arg-type]
+        "calibrators": summary(list(calibrators.values())),
+        "alpha": alpha,
+        "scores": scores,
+        "detector": detector,
+        "run_length": run_length,
+    }
+    options = runner.Options(chunk_size, checkpoint, progress, mesh, memory_budget)
+    return runner.run(job, key, replications, settings, options)

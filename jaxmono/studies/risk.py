@@ -1,0 +1,113 @@
+"""Monte Carlo studies of risk and regret."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import as_float
+from jaxmono.core.pytree import Carrier, static
+from jaxmono.estimators.interface import Estimator, Limits
+from jaxmono.storage.archive import PathLike
+from jaxmono.storage.recipes import summary
+from jaxmono.studies import runner, sources
+from jaxmono.studies.chunks import Job
+from jaxmono.studies.results import RiskStudy
+
+
+class RiskJob(Job):
+    truth: Carrier
+    estimators: tuple[Estimator, ...]
+    limits: Limits | None  # the offline fit's, if not each estimator's own
+    regret: bool = static()
+
+    def replicate(self, key: Array) -> tuple[Array, Array]:
+        truth = self.truth.value
+        x = as_float(sources.draw(truth, key, (self.n,)))
+        x = jnp.where(x == 0, jnp.finfo(x.dtype).tiny, x)
+        log_q = truth.log_prob(x).astype(x.dtype)
+        log_fs = [estimator.log_likelihoods(x) for estimator in self.estimators]
+        # Summing differences keeps a small risk accurate beside a large log-likelihood.
+        risks = [self.totals(log_q - log_f) for log_f in log_fs]
+        likelihoods = [self.totals(log_f) for log_f in log_fs]
+        regrets = [
+            estimator._hindsight(x, jnp.array(self.times, jnp.int32), self.limits) - likelihood
+            for estimator, likelihood in zip(self.estimators, likelihoods, strict=True)
+            if self.regret
+        ]
+        return jnp.stack(risks + likelihoods + regrets), jnp.zeros(0, jnp.int32)
+
+    def totals(self, values: Array) -> Array:
+        """The cumulative sum at the recorded times, from sums of short rows."""
+        width = 16
+        rows = jnp.pad(values, (width, -values.size % width + width)).reshape(-1, width)
+        whole, spare = divmod(jnp.array(self.times, jnp.int32), width)
+        begun = jnp.arange(width, dtype=jnp.int32)[None] < spare[:, None]
+        return jnp.cumsum(rows.sum(axis=1))[whole] + jnp.where(begun, rows[whole + 1], 0).sum(
+            axis=1
+        )
+
+
+def simulate(
+    key: Array,
+    truth: Any,
+    estimators: Mapping[str, Any],
+    n: int = 1000,
+    replications: int = 10_000,
+    regret: bool | tuple[float, float] = False,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    *,
+    times: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    memory_budget: int | None = None,
+) -> RiskStudy:
+    """Measure the risk of online estimators over many streams.
+
+    All estimators see the same draws. Replication i is
+    `truth.sample(jax.random.fold_in(key, i), (n,))`, so chunks, devices and restarts change
+    nothing but rounding. It uses every CPU core, or every visible device.
+
+    Args:
+        key: the source of all draws.
+        truth: anything with `sample(key, shape)` and `log_prob(x)`, or a `ChangePoint`.
+        estimators: a dict from names to estimators.
+        n: the length of each stream.
+        replications: the number of streams.
+        regret: whether to record regret against the offline MLE. With True the MLE keeps
+            each estimator's own bounds, if it has any; a pair (lower, upper) sets them for all.
+        chunk_size: replications to run at once. The default follows from the memory budget.
+        checkpoint: a file to resume from and to save to every few seconds.
+        progress: show a progress bar on standard error.
+        times: the times to record. The default is about 50, mostly log-spaced.
+        mesh: the devices to use. The default is all that are visible.
+        memory_budget: bytes that each device may use. The default is half its memory.
+
+    >>> ea = jm.ExpertAggregation(jm.experts.geometric())
+    >>> study = jm.simulate(jax.random.key(0), jm.densities.Linear(1.25), {"EA": ea}, 1000, 400)
+    >>> print(f"{study.risk['EA'].mean[-1]:.0f}")
+    2
+    """
+    if not hasattr(sources.checked(truth, "truth"), "log_prob"):
+        raise ValueError("truth has no log_prob. Risk needs the true density as well as draws.")
+    limits = None
+    if isinstance(regret, tuple | list):
+        checks.require_bounds(*regret)
+        limits = float(regret[0]), float(regret[1])
+    members = runner.named(estimators)
+    job = RiskJob(runner.recorded_times(n, times), Carrier(truth), members, limits, bool(regret))
+    settings = {
+        "study": "risk",
+        "names": list(estimators),
+        "regret": list(limits) if limits else bool(regret),
+        "quantities": ["risk", "log_likelihood", "regret"][: 3 if regret else 2],
+        "truth": summary(truth),
+        "estimators": summary(list(estimators.values())),
+    }
+    options = runner.Options(chunk_size, checkpoint, progress, mesh, memory_budget)
+    return runner.run(job, key, replications, settings, options)

@@ -1,0 +1,73 @@
+"""Where a study's streams come from."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import as_float, trailing
+from jaxmono.core.pytree import Carrier, Module
+from jaxmono.densities import histogram
+from jaxmono.densities.base import Shape, as_shape
+
+
+def checked(source: Any, name: str) -> Any:
+    if isinstance(source, type) or not (hasattr(source, "sample") or callable(source)):
+        raise ValueError(
+            f"{name} is {source!r:.80}. Pass an object with sample(key, shape), such as"
+            " jaxmono.densities.Linear(1.25)."
+        )
+    if isinstance(source, histogram.Histogram):
+        histogram.require_normalised(name, source)
+    return source
+
+
+def draw(source: Any, key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws from an object with `sample`, or from a function of a key and a shape."""
+    values = jnp.asarray(getattr(source, "sample", source)(key, shape))
+    if values.shape != shape:
+        raise ValueError(
+            f"Asked for shape {shape}, the source drew {values.shape}."
+            " Pass one distribution of single numbers, not a batch."
+        )
+    return values
+
+
+class ChangePoint(Module):
+    """A stream whose first `time` observations come from `before`, and the rest from `after`.
+
+    The last axis of every array is time. Each side is a density, or for a study of tests any
+    function of a key and a shape, such as `jax.random.normal`.
+
+    >>> d = jm.densities
+    >>> source = jm.ChangePoint(d.Linear(1.5), d.Linear(1.25), time=2)
+    >>> print(np.round(np.exp(source.log_prob(jnp.zeros(3))), 2))
+    [1.5  1.5  1.25]
+    """
+
+    before: Carrier
+    after: Carrier
+    time: ArrayLike
+
+    def __init__(self, before: Any, after: Any, time: ArrayLike) -> None:
+        remedy = "Pass the whole number of observations before the change."
+        checks.require_scalar("time", time, lambda t: (t >= 0) & (t % 1 == 0), remedy)
+        before, after = Carrier(checked(before, "before")), Carrier(checked(after, "after"))
+        with jax.ensure_compile_time_eval():
+            self._set(before=before, after=after, time=jnp.asarray(time).astype(jnp.int32))
+
+    def _spliced(self, before: Array, after: Array) -> Array:
+        checks.require_stream(before)
+        early = jnp.arange(before.shape[-1], dtype=jnp.int32) < self.time
+        return jnp.where(trailing(early, before.ndim), before, after)
+
+    def sample(self, key: Array, shape: Shape) -> Array:
+        sides = zip((self.before, self.after), jax.random.split(key), strict=True)
+        return self._spliced(*(draw(side.value, part, as_shape(shape)) for side, part in sides))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        return self._spliced(self.before.value.log_prob(x), self.after.value.log_prob(x))
