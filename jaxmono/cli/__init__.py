@@ -1,0 +1,1 @@
+"""The `jaxmono` command: arguments, reading users' files, and printing."""

@@ -1,0 +1,103 @@
+"""The truths and estimators that the command line knows by name."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jaxmono as jm
+from jaxmono import calibrators, densities
+
+_TRUTHS: dict[str, tuple[Callable[..., Any], float | None]] = {
+    "uniform": (densities.Uniform, None),
+    "linear": (densities.Linear, 1.25),
+    "quadratic": (densities.Quadratic, None),
+    "steps": (densities.four_steps, None),
+    "change": (lambda t: jm.ChangePoint(densities.Linear(1.5), densities.Linear(1.25), t), 200),
+    "gaussian-shift": (densities.GaussianShift, 1.0),
+    "beta": (densities.Beta, 0.3),
+    "sparse": (
+        lambda share: densities.Mixture(
+            [densities.Uniform(), densities.GaussianShift(3.0)], [1 - share, share]
+        ),
+        0.1,
+    ),
+}
+TRUTHS = ", ".join(name + (f"[:{value}]" if value else "") for name, (_, value) in _TRUTHS.items())
+
+_PLAIN: dict[str, Callable[[], jm.Estimator]] = {
+    "ea": lambda: jm.ExpertAggregation(jm.experts.geometric()),
+    "adaptive": calibrators.adaptive,
+    "adaptive-fixed": lambda: calibrators.adaptive(fixed_size=True),
+    "changepoint": calibrators.changepoint,
+    "recursion": jm.PredictiveRecursion,
+    "gradient": jm.OnlineGradient,
+    "power": calibrators.power,
+    "mixture-power": calibrators.mixture_power,
+    "power-martingale": calibrators.power_martingale,
+    "step": calibrators.step,
+}
+ESTIMATORS = ("og", *_PLAIN, "lattice")
+
+
+def truth(text: str) -> Any:
+    """A name, with a parameter after a colon where it takes one."""
+    name, colon, given = text.lower().partition(":")
+    if name not in _TRUTHS:
+        raise ValueError(f"There is no truth called {name!r}. Choose from {TRUTHS}.")
+    make, default = _TRUTHS[name]
+    if default is None:
+        if colon:
+            raise ValueError(f"The truth {name} takes no parameter.")
+        return make()
+    try:
+        value = float(given) if colon else default
+    except ValueError:
+        raise ValueError(
+            f"{given!r} is not a number. Write, for example, {name}:{default}."
+        ) from None
+    return make(value)
+
+
+def estimator(name: str, n: int, lower: float | None = None, upper: float | None = None) -> Any:
+    """Bounds apply to OG and the lattice, which each have their own defaults."""
+    bounds = {
+        key: value for key, value in {"lower": lower, "upper": upper}.items() if value is not None
+    }
+    if name == "og":
+        return jm.OnlineGrenander(**bounds)
+    if name == "lattice":
+        return jm.LatticeAggregation.for_horizon(n, **bounds)
+    if name not in _PLAIN:
+        raise ValueError(
+            f"There is no estimator called {name!r}. Choose from {', '.join(ESTIMATORS)}."
+        )
+    return _PLAIN[name]()
+
+
+def label(name: str) -> str:
+    return name.upper() if name in ("og", "ea") else name
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    """An argument type for whole numbers, written as 1000000, 1_000_000 or 1e6."""
+
+    def number(text: str) -> int:
+        value = int(text) if text.isdigit() else float(text)
+        if not (math.isfinite(value) and value == int(value) and least <= value < 2**63):
+            raise argparse.ArgumentTypeError(f"{text} is not a whole number from {least} to 2^63")
+        return int(value)
+
+    return number
+
+
+def add_precision(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--precision", choices=("float32", "float64"), default="float32", help="default: float32"
+    )
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for first, *rest in [header, *rows]:
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))

@@ -1,0 +1,6 @@
+"""One column of numbers from a file as people really save it. Ambiguity is an error."""
+
+from jaxmono.cli.reading.column import Column, Dialect
+from jaxmono.cli.reading.files import read_column
+
+__all__ = ["Column", "Dialect", "read_column"]

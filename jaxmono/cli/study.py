@@ -1,0 +1,136 @@
+"""Measure the risk of estimators by simulation."""
+
+import argparse
+import csv
+import math
+import sys
+from pathlib import Path
+
+import jax
+
+import jaxmono as jm
+from jaxmono.cli import choices
+from jaxmono.cli.choices import at_least
+from jaxmono.studies import plots
+from jaxmono.studies.results import RiskStudy
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--truth", default="linear", help=f"one of {choices.TRUTHS} (default: linear)")
+    names = ", ".join(choices.ESTIMATORS)
+    add(
+        "--estimators",
+        nargs="+",
+        default=["og", "ea"],
+        metavar="NAME",
+        help=f"any of {names} (default: og ea)",
+    )
+    add("--lower", type=float, help="least height for og, the lattice and the regret's offline fit")
+    add("--upper", type=float, help="greatest height for the same")
+    add("--n", "-n", type=at_least(1), default=1000, help="length of a stream (default: 1000)")
+    add("--replications", type=at_least(1), default=2000, help="streams (default: 2000)")
+    add("--seed", type=at_least(0), default=0, help="default: 0")
+    choices.add_precision(parser)
+    add("--regret", action="store_true", help="also record regret against the offline fit")
+    add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+    add("--checkpoint", type=Path, metavar="FILE", help="resume from this file and save to it")
+    add(
+        "--memory-budget",
+        type=at_least(1),
+        metavar="BYTES",
+        help="for each device (default: half of it)",
+    )
+    add = parser.add_argument_group("several processes").add_argument
+    add("--distributed", action="store_true", help="join the processes of a SLURM or MPI job")
+    add(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="or meet at this address, where process 0 listens",
+    )
+    add("--processes", type=at_least(1), metavar="COUNT", help="how many processes meet there")
+    add("--process-id", type=at_least(0), metavar="INDEX", help="this one's index, from 0")
+
+
+def _join(arguments: argparse.Namespace) -> None:
+    address, count, index = given = arguments.coordinator, arguments.processes, arguments.process_id
+    if given == (None, None, None):
+        if arguments.distributed:
+            jax.distributed.initialize()
+    elif None in given or index >= count or not address.rpartition(":")[2].isdigit():
+        raise ValueError(
+            "Pass --coordinator HOST:PORT, --processes and a --process-id below that, all three."
+        )
+    else:
+        jax.distributed.initialize(address, count, index, coordinator_bind_address=address)
+
+
+def _with_error(value: float, error: float, digits: int) -> str:
+    if math.isnan(value):
+        return "-"
+    if 0 < error < 10.0**-digits:
+        digits = min(6, 1 - math.floor(math.log10(error)))
+    return f"{value:.{digits}f}" + (f" ± {error:.{digits}f}" if math.isfinite(error) else "")
+
+
+def _print(study: RiskStudy) -> None:
+    columns = {"risk": study.risk, "log-likelihood": study.log_likelihood, "regret": study.regret}
+    columns = {title: curves for title, curves in columns.items() if curves}
+    rows = [
+        [name]
+        + [_with_error(c[name].mean[-1], c[name].stderr[-1], 2) for c in columns.values()]
+        + [_with_error(*study.rate(name), 3)]
+        for name in study.risk
+    ]
+    choices.print_table(["estimator", *columns, "rate"], rows)
+    print(
+        "\nNats at n, with standard errors. The rate is the slope of log risk on log t from n / 10."
+    )
+
+
+def _write(study: RiskStudy, folder: Path, title: str) -> None:
+    written = [folder / "curves.csv", folder / "study.npz"]
+    table = study.table()
+    with open(written[0], "w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(
+            [table, *zip(*(v.tolist() for v in table.values()), strict=True)]
+        )
+    study.save(written[1])
+    if plots.available():
+        written.append(folder / "risk.png")
+        plots.save(plots.growth_figure({title: (study.times, study.risk)}), written[-1])
+    else:
+        print(f"No plot: {plots.MISSING}", file=sys.stderr)
+    print("Wrote", ", ".join(map(str, written)))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _join(arguments)
+    lower, upper, n = arguments.lower, arguments.upper, arguments.n
+    names = [name for text in arguments.estimators for name in text.lower().split(",") if name]
+    limits = (0.0 if lower is None else lower, math.inf if upper is None else upper)
+    with jax.enable_x64(True):
+        key = jax.random.key(arguments.seed)  # all 64 bits of the seed, in either precision
+    with jax.enable_x64(arguments.precision == "float64"):
+        truth = choices.truth(arguments.truth)
+        estimators = {
+            choices.label(name): choices.estimator(name, n, lower, upper) for name in names
+        }
+        leads = jax.process_index() == 0
+        if leads:
+            arguments.out.mkdir(parents=True, exist_ok=True)
+        study = jm.simulate(
+            key,
+            truth,
+            estimators,
+            n,
+            arguments.replications,
+            regret=arguments.regret and limits,
+            checkpoint=arguments.checkpoint,
+            progress=sys.stderr.isatty(),
+            memory_budget=arguments.memory_budget,
+        )
+    if leads:
+        print(f"truth {arguments.truth}, n = {n:,}, {study.replications:,} replications\n")
+        _print(study)
+        _write(study, arguments.out, f"truth: {arguments.truth}")
