@@ -13,7 +13,7 @@ import jaxmono as jm
 from jaxmono.cli import choices
 from jaxmono.cli.reading import Column, Dialect, read_column
 from jaxmono.core.checks import require_level
-from jaxmono.sequential.testing import SequentialTest
+from jaxmono.sequential.testing import Direction, SequentialTest
 from jaxmono.studies import plots
 
 
@@ -62,20 +62,17 @@ def _say(test: SequentialTest, column: Column, arguments: argparse.Namespace, na
     null = (
         "the p-values are null" if arguments.kind == "p-values" else "the scores are exchangeable"
     )
-    print(
-        f"Read {n:,} {arguments.kind} from {column.name}; calibrator {name}, alpha {arguments.alpha:g}."
-    )
+    source = f"{n:,} {arguments.kind} from {column.name}"
+    print(f"Read {source}; calibrator {name}, alpha {arguments.alpha:g}.")
     if test.rejected:
-        print(
-            f"The evidence crossed 1/alpha = {goal:g} at observation {stop} ({column.place(stop - 1)})."
-        )
+        place = f"observation {stop} ({column.place(stop - 1)})"
+        print(f"The evidence crossed 1/alpha = {goal:g} at {place}.")
         print(f"Reject the hypothesis that {null}.")
     else:
         print(f"The evidence never crossed 1/alpha = {goal:g}: at most it was {_from_log(peak)}.")
         print(f"Do not reject the hypothesis that {null}.")
-    print(
-        f"At the end: log-wealth {test.log_wealth[-1]:.2f}, anytime-valid p-value {_from_log(-peak)}."
-    )
+    final = f"log-wealth {test.log_wealth[-1]:.2f}, anytime-valid p-value {_from_log(-peak)}"
+    print(f"At the end: {final}.")
 
 
 def _plot(test: SequentialTest, column: Column, arguments: argparse.Namespace) -> None:
@@ -108,7 +105,8 @@ def run(arguments: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         calibrator = choices.estimator(name, n)
         if scores:
-            key, direction = jax.random.key(arguments.seed), arguments.direction or "either"
+            key = jax.random.key(arguments.seed)
+            direction: Direction = arguments.direction or "either"
             test = jm.conformal_test(key, calibrator, column.values, arguments.alpha, direction)
         else:
             test = jm.sequential_test(calibrator, column.values.astype(float), arguments.alpha)

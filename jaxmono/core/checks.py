@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmono.core.numerics import as_float, at_least_tiny, default_float, is_concrete
+from jaxmono.core.numerics import Values, as_float, at_least_tiny, default_float, is_concrete
 
 FLOAT32_COUNTS = 2**24
 ENABLE_X64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
@@ -61,7 +61,7 @@ def in_unit_interval(x: Any) -> Any:
     return (x >= 0) & (x <= 1)
 
 
-def observations(x: ArrayLike, name: str = "x") -> Array:
+def observations(x: Values, name: str = "x") -> Array:
     """Observations as a float array, checked if they are concrete."""
     remedy = "Observations must lie in [0, 1]: drop missing values, or use jaxmono.Rescaled."
     if is_concrete(x) and not isinstance(x, jax.Array):
@@ -117,7 +117,7 @@ def float_dtype(dtype: DTypeLike | None) -> jnp.dtype:
     return chosen
 
 
-def constant(values: ArrayLike) -> Array:
+def constant(values: Values) -> Array:
     """A float array that stays concrete, and so checkable, when it is made under `jit`."""
     if not is_concrete(values):
         return as_float(values)

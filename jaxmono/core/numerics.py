@@ -1,6 +1,7 @@
 """Floating-point tools for values that span the whole range of a dtype."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,16 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxmono.core.native import row_max, row_sum
 
+# Array input as users write it: an array, a number, or nested lists of numbers.
+Values = ArrayLike | Sequence[Any]
+
 
 def default_float() -> jnp.dtype:
     """float64 if JAX has it enabled, otherwise float32."""
     return jnp.result_type(float)
 
 
-def as_float(x: ArrayLike) -> Array:
+def as_float(x: Values) -> Array:
     """An array of float32 or float64. Half precision is widened; integers become floats."""
     array = jnp.asarray(x)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmono.core.checks import float_dtype, in_unit_interval
-from jaxmono.core.numerics import as_float, at_least_tiny, integer_like
+from jaxmono.core.numerics import Values, as_float, at_least_tiny, integer_like
 from jaxmono.core.pytree import Module
 
 Shape = int | tuple[int, ...]
@@ -55,15 +55,15 @@ class Density(Module, abc.ABC):
     def batch_shape(self) -> tuple[int, ...]:
         return ()
 
-    def log_prob(self, x: ArrayLike) -> Array:
+    def log_prob(self, x: Values) -> Array:
         """The log-density: minus infinity outside [0, 1]."""
         return _log_prob(self, as_float(x))
 
-    def cdf(self, x: ArrayLike) -> Array:
+    def cdf(self, x: Values) -> Array:
         """The mass at or below x."""
         return _cdf(self, as_float(x))
 
-    def quantile(self, u: ArrayLike) -> Array:
+    def quantile(self, u: Values) -> Array:
         """The inverse of `cdf`: NaN outside [0, 1]."""
         return _quantile(self, as_float(u))
 

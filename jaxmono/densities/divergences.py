@@ -67,7 +67,7 @@ def _integrate(term: _Term, p: Density, q: Density) -> Array:
 
         axes = tuple(0 if density.batch_shape else None for density in (p, q))
         p, q = (spread(density) if density.batch_shape else density for density in (p, q))
-        return jax.vmap(partial(_integrate, term), in_axes=axes)(p, q)
+        return jax.vmap(lambda p, q: _integrate(term, p, q), in_axes=axes)(p, q)
     histograms = [d.log_heights.dtype for d in (p, q) if isinstance(d, Histogram)]
     dtype = np.result_type(*histograms) if histograms else default_float()
     ends, log_p, log_q = _cells(p, q, dtype)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmono.core.checks import constant, require
 from jaxmono.core.numerics import (
+    Values,
     at_least_tiny,
     is_concrete,
     log_sum_exp,
@@ -60,7 +60,7 @@ class Histogram(Density):
     breakpoints: Array
     log_heights: Array
 
-    def __init__(self, breakpoints: ArrayLike, log_heights: ArrayLike) -> None:
+    def __init__(self, breakpoints: Values, log_heights: Values) -> None:
         edges, logs = constant(breakpoints), constant(log_heights)
         if logs.ndim == 0 or logs.shape[-1] == 0 or edges.shape[-1:] != (logs.shape[-1] + 1,):
             raise ValueError(

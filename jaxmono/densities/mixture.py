@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmono.core.checks import constant, require
-from jaxmono.core.numerics import is_concrete, log_or_minus_infinity, log_sum_exp, trailing
+from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, log_sum_exp, trailing
 from jaxmono.densities.base import Density, open_uniform
 from jaxmono.densities.histogram import bin_of
 
@@ -31,7 +30,7 @@ class Mixture(Density):
     components: Any
     log_weights: Array  # [components], normalised
 
-    def __init__(self, components: Sequence[Any] | Density, weights: ArrayLike | None = None):
+    def __init__(self, components: Sequence[Any] | Density, weights: Values | None = None):
         if isinstance(components, Density):
             shape = components.batch_shape
         else:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core.checks import require, require_scalar
-from jaxmono.core.numerics import as_float, is_concrete
+from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import Shape
 
@@ -65,15 +65,15 @@ class Rescaled(Module):
     def _arguments(self) -> dict[str, Any]:
         return {"density": self.density, **self.interval._arguments()}
 
-    def log_prob(self, x: ArrayLike) -> Array:
+    def log_prob(self, x: Values) -> Array:
         x = as_float(x)
         return self.density.log_prob(self.interval.to_unit(x)) - self.interval.log_width(x.dtype)
 
-    def cdf(self, x: ArrayLike) -> Array:
+    def cdf(self, x: Values) -> Array:
         mass = self.density.cdf(self.interval.to_unit(as_float(x)))
         return 1 - mass if self.interval.reflect else mass
 
-    def quantile(self, u: ArrayLike) -> Array:
+    def quantile(self, u: Values) -> Array:
         u = as_float(u)
         return self.interval.from_unit(self.density.quantile(1 - u if self.interval.reflect else u))
 

@@ -2,9 +2,8 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmono.core.numerics import LongSum
+from jaxmono.core.numerics import LongSum, Values
 from jaxmono.densities.histogram import Histogram, is_calibrator
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation_kernels import table_scan, wide_scan
@@ -38,7 +37,7 @@ class ExpertAggregation(Guarded):
 
     # The memory is a `LongSum` [experts] of log-weights, the largest about 0.
 
-    def __init__(self, experts: Histogram, log_prior: ArrayLike | None = None) -> None:
+    def __init__(self, experts: Histogram, log_prior: Values | None = None) -> None:
         table = ExpertTable(experts)
         self._set(table=table, log_prior=weights.checked_log_prior(log_prior, table.size))
 

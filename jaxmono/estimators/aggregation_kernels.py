@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.numerics import LongSum, log_sum_exp
 from jaxmono.core.native import one_kernel, pick, put, row_max, row_sum, sealed, vector_size
+from jaxmono.core.numerics import LongSum, log_sum_exp
 from jaxmono.core.schedule import differentiable_by_platform
 from jaxmono.estimators.weights import recentred
 
 _WIDE_STEPS = 32  # steps that the wide schedule takes at once
 _WIDE_ENTRIES = 2**18  # unless that would hold more log-weights than this
 _BLOCK_STEPS = 256  # the most steps between two rebuilds of the weights
-_FEW_CELLS = 48  # up to here a rebuild goes by counts per cell, not step by step
+_ROOT_SCALE = 2.0**50  # the square root of the largest weight at the start of a block
 
 
 def without_impossible(rows: Array, log_weights: LongSum) -> tuple[Array, Array]:
@@ -26,6 +26,12 @@ def without_impossible(rows: Array, log_weights: LongSum) -> tuple[Array, Array]
     """
     impossible = jnp.all(rows + log_weights.head[None] == -jnp.inf, axis=1)
     return jnp.where(impossible[:, None], 0, rows), impossible
+
+
+def _split(logs: Array) -> tuple[Array, Array]:
+    """Multiples of 1/64, whose sums over a block are exact, and the small remainders."""
+    coarse = lax.stop_gradient(jnp.round(64 * logs) / 64)
+    return coarse, jnp.where(jnp.isfinite(coarse), logs - coarse, 0)
 
 
 def wide_scan(
@@ -39,14 +45,14 @@ def wide_scan(
     def block(weights: LongSum, part: tuple[Array, Array]) -> tuple[LongSum, Array]:
         values, real = part
         rows, impossible = without_impossible(jnp.where(real[:, None], rows_of(values), 0), weights)
-        # Measuring from the best expert of each step keeps the running sums small.
-        peak = lax.stop_gradient(jnp.where(weights.head[None] > -jnp.inf, rows, -jnp.inf).max(1))
-        rows -= peak[:, None]
-        totals = jnp.cumsum(rows, axis=0)
-        before = weights.value[None] + jnp.concatenate([jnp.zeros_like(rows[:1]), totals[:-1]])
-        before -= lax.stop_gradient(before.max(axis=1, keepdims=True))
-        log_f = peak + (log_sum_exp(before + rows) - log_sum_exp(before))
-        return recentred(weights.plus(totals[-1])), jnp.where(impossible, -jnp.inf, log_f)
+        coarse, fine = (
+            jnp.cumsum(jnp.pad(term, ((1, 0), (0, 0))), axis=0) for term in _split(rows)
+        )
+        totals = LongSum(weights.head[None], weights.rest[None] + fine).plus(coarse)
+        before = ((totals.head - row_max(totals.head)[:, None]) + totals.rest)[:-1]
+        log_f = log_sum_exp(before + rows) - log_sum_exp(before)
+        weights = recentred(LongSum(totals.head[-1], totals.rest[-1]))
+        return weights, jnp.where(impossible, -jnp.inf, log_f)
 
     padded = jnp.pad(inputs, (0, -n % steps), mode="edge").reshape(-1, steps)
     real = jnp.arange(padded.size).reshape(padded.shape) < n
@@ -55,8 +61,10 @@ def wide_scan(
 
 
 class _Table(NamedTuple):
-    logs: Array  # [cells, m]: log-heights less the cell's largest
-    heights: Array  # [cells, m]: their exponentials, at most 1
+    coarse: Array  # [cells, m]: the log-heights, as `_split` gives them
+    fine: Array
+    peaks: Array  # [cells]: each cell's largest log-height
+    heights: Array  # [cells, m]: the heights over the cell's largest
 
 
 class _Block(NamedTuple):
@@ -72,71 +80,91 @@ def _times_row(weights: Array, heights: Array, cell: Array) -> Array:
     return weights * pick(heights, cell)
 
 
-def _block_total(table: _Table, cells: Array, start: Array, stop: Array) -> Array:
-    """[m]: each expert's log-likelihood over some steps."""
-    zero = jnp.zeros_like(table.logs[0])
-    if len(table.logs) > _FEW_CELLS:
-        return lax.fori_loop(
-            start, stop, lambda t, acc: acc + pick(table.logs, pick(cells, t)), zero
+@sealed
+def _plus_rows(total: Array, table: Array, cell: Array, count: Array) -> Array:
+    return total + count * pick(table, cell)
+
+
+def _plus_block(logs: LongSum, table: _Table, cells: Array, start: Array, stop: Array) -> LongSum:
+    """Add each expert's log-likelihood over some steps, from the counts of the cells."""
+
+    def count(t: Array, tally: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        counts, visited, distinct = tally
+        cell = pick(cells, t)
+        counts = put(counts, cell, pick(counts, cell) + 1)
+        return (
+            counts,
+            put(visited, distinct, cell),
+            jnp.where(pick(counts, cell) == 1, distinct + 1, distinct),
         )
 
-    def count(t: Array, counts: Array) -> Array:
-        return put(counts, pick(cells, t), pick(counts, pick(cells, t)) + 1)
+    def add(place: Array, totals: LongSum) -> LongSum:
+        cell = pick(visited, place)
+        return LongSum(
+            *(
+                _plus_rows(*pair, cell, pick(counts, cell))
+                for pair in zip(totals, table[:2], strict=True)
+            )
+        )
 
-    def add(cell: Array, total: Array) -> Array:
-        seen = pick(counts, cell)
-        return total + jnp.where(seen > 0, seen * pick(table.logs, cell), 0)
-
-    counts = lax.fori_loop(start, stop, count, jnp.zeros(len(table.logs), zero.dtype))
-    return lax.fori_loop(0, len(table.logs), add, zero)
+    empty = jnp.zeros_like(table.peaks), jnp.zeros(_BLOCK_STEPS, jnp.int32), jnp.int32(0)
+    counts, visited, distinct = lax.fori_loop(start, stop, count, empty)
+    coarse, fine = lax.fori_loop(jnp.int32(0), distinct, add, LongSum.of(jnp.zeros_like(logs.head)))
+    return recentred(LongSum(logs.head, logs.rest + fine).plus(coarse))
 
 
 @one_kernel
 def _linear_blocks(
     log_weights: LongSum, table: _Table, cells: Array
 ) -> tuple[LongSum, Array, Array]:
-    """Step in the linear domain, rebuilding the weights from logs before any can matter.
+    """Step in the linear domain, rebuilding the weights from logs before underflow can matter.
 
     Weights only shrink within a block, so each one lost to underflow is below the smallest
-    normal number. A block ends before the sum nears that. Its first step is taken in logs,
-    and so is always safe. A step's score is the log of its ratio plus its offset.
+    normal number. A block ends before their sum nears that, or falls by nearly as much in one
+    step. Its first step is taken in logs, and so is always safe. A step's score is the log of
+    its ratio, plus its offset and its cell's peak.
     """
-    n, info = cells.size, jnp.finfo(table.logs.dtype)
-    safe_total = 16 * table.logs.shape[1] * float(info.tiny / info.eps)
+    n, info = cells.size, jnp.finfo(table.peaks.dtype)
+    safe = 16 * log_weights.head.size * float(info.tiny / info.eps)
+
+    def scaled(logs: Array) -> Array:
+        return jnp.square(_ROOT_SCALE * jnp.exp(logs / 2))
 
     def block(state: tuple[Array, LongSum, Array, Array]) -> tuple[Array, LongSum, Array, Array]:
         start, logs, ratios, offsets = state
-        stop = jnp.minimum(start + _BLOCK_STEPS, n)
+        stop, cell = jnp.minimum(start + _BLOCK_STEPS, n), pick(cells, start)
+
+        def may_step(at: _Block) -> Array:
+            accurate = (at.total >= safe) & (at.total >= safe * at.previous)
+            return (at.time == start) | ((at.time < stop) & accurate)
 
         def step(at: _Block) -> _Block:
             weights = _times_row(at.weights, table.heights, pick(cells, at.time + 1))
             ratios = put(at.ratios, at.time, at.total / at.previous)
             return _Block(at.time + 1, weights, row_sum(weights), at.total, ratios)
 
-        first = logs.value + pick(table.logs, pick(cells, start))
-        offset = row_max(first)
-        weights = jnp.exp(first - offset)
-        begun = _Block(start, weights, row_sum(weights), row_sum(jnp.exp(logs.value)), ratios)
+        row = (pick(table.coarse, cell) - pick(table.peaks, cell)) + pick(table.fine, cell)
+        offset = row_max(logs.value + row)
+        weights, previous = scaled(logs.value + row - offset), row_sum(scaled(logs.value))
         end = lax.while_loop(
-            lambda at: (at.time == start) | ((at.time < stop) & (at.total >= safe_total)),
-            step,
-            begun,
+            may_step, step, _Block(start, weights, row_sum(weights), previous, ratios)
         )
-        logs = recentred(logs.plus(_block_total(table, cells, start, end.time)))
+        logs = _plus_block(logs, table, cells, start, end.time)
         return end.time, logs, end.ratios, put(offsets, start, offset)
 
-    zeros = jnp.zeros(n, table.logs.dtype)
+    zeros = jnp.zeros(n, table.peaks.dtype)
     state = (jnp.int32(0), log_weights, zeros, zeros)
     return lax.while_loop(lambda state: state[0] < n, block, state)[1:]
 
 
 def _on_cpu(log_weights: LongSum, table: _Table, cells: Array) -> tuple[LongSum, Array]:
     log_weights, ratios, offsets = _linear_blocks(log_weights, table, cells)
-    return log_weights, jnp.log(ratios) + offsets
+    return log_weights, jnp.log(ratios) + (offsets + table.peaks[cells])
 
 
 def _on_accelerator(log_weights: LongSum, table: _Table, cells: Array) -> tuple[LongSum, Array]:
-    return wide_scan(log_weights, lambda part: table.logs[part], cells)
+    rows = table.coarse + table.fine
+    return wide_scan(log_weights, lambda part: rows[part], cells)
 
 
 _scan = differentiable_by_platform(cpu=_on_cpu, accelerator=_on_accelerator)
@@ -147,10 +175,11 @@ def table_scan(log_weights: LongSum, rows: Array, cells: Array) -> tuple[LongSum
     size = rows.shape[1]
     spare = vector_size(size) - size
     rows, impossible = without_impossible(rows, log_weights)
-    peak = lax.stop_gradient(rows.max(axis=1))
-    logs = jnp.pad(rows - peak[:, None], ((0, 0), (0, spare)))
+    rows = jnp.pad(rows, ((0, 0), (0, spare)), constant_values=-jnp.inf)
+    peaks = row_max(rows)
+    below = LongSum.of(lax.stop_gradient(rows)).plus(-peaks[:, None])
+    table = _Table(*_split(rows), peaks, jnp.exp(below.head) * (1 + below.rest))
     head = jnp.pad(log_weights.head, (0, spare), constant_values=-jnp.inf)
-    padded = LongSum(head, jnp.pad(log_weights.rest, (0, spare)))
-    padded, log_f = _scan(padded, _Table(logs, jnp.exp(logs)), cells)
-    log_f += jnp.where(impossible, -jnp.inf, peak)[cells]
+    padded, log_f = _scan(LongSum(head, jnp.pad(log_weights.rest, (0, spare))), table, cells)
+    log_f = jnp.where(impossible[cells], -jnp.inf, log_f)
     return LongSum(padded.head[:size], padded.rest[:size]), log_f

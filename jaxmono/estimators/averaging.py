@@ -5,10 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import LongSum
+from jaxmono.core.numerics import LongSum, Values
 from jaxmono.densities import histogram, mixture
 from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
 from jaxmono.estimators.rescaled import Rescaled
@@ -39,7 +38,7 @@ def _average(estimator: Estimator, x: Array) -> Any:
     return histogram.unchecked(edges, jnp.log(total.value))
 
 
-def average_density(estimator: Any, x: ArrayLike) -> Any:
+def average_density(estimator: Any, x: Values) -> Any:
     """The offline estimate (f_1 + ... + f_n) / n from one stream `x` [n].
 
     Its expected KL divergence from the truth is at most the online risk over n. It is a

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.native import pick
-from jaxmono.core.numerics import LongSum, log_add_exp, log_or_minus_infinity, log_sum_exp
+from jaxmono.core.numerics import LongSum, Values, log_add_exp, log_or_minus_infinity, log_sum_exp
 from jaxmono.core.schedule import native_on_cpu
 from jaxmono.densities import Uniform, histogram, mixture
 from jaxmono.densities.histogram import Histogram
@@ -35,7 +35,7 @@ class _Combinator(Guarded):
     table: ExpertTable | None  # the members instead, if they are a class of experts
     log_prior: Array  # [members]
 
-    def _adopt(self, members: Members, log_prior: ArrayLike | None) -> None:
+    def _adopt(self, members: Members, log_prior: Values | None) -> None:
         if isinstance(members, Histogram):
             table = ExpertTable(members)
             self._set(estimators=(), table=table)
@@ -120,7 +120,7 @@ class _Combinator(Guarded):
         else:
             scores = self.table.at(x)
         scores = self._with_idle(scores, log_weights)
-        log_weights, log_f = self._reweigh(log_weights, state.count, scores)
+        log_weights, log_f = self._reweigh(log_weights, state.seen, scores)
         return _Memory(states, log_weights), log_f
 
     def _run(self, state: State, xs: Array) -> tuple[_Memory, Array]:
@@ -130,7 +130,7 @@ class _Combinator(Guarded):
             states, rows = self._each("extend", states, xs)
         else:
             rows, index = self.table.look_up(xs)
-        log_weights, log_f = self._over_rows(log_weights, state.count, rows, index)
+        log_weights, log_f = self._over_rows(log_weights, state.seen, rows, index)
         return _Memory(states, log_weights), log_f
 
     def _stream(self, x: Array) -> Array:
@@ -185,7 +185,7 @@ class Mixture(_Combinator):
     [1.05]
     """
 
-    def __init__(self, members: Members, log_prior: ArrayLike | None = None) -> None:
+    def __init__(self, members: Members, log_prior: Values | None = None) -> None:
         self._adopt(members, log_prior)
 
     def _transfer(self, log_weights: LongSum, count: Array) -> LongSum:
@@ -210,7 +210,7 @@ class FixedShare(_Combinator):
     rate: ArrayLike
 
     def __init__(
-        self, members: Members, rate: ArrayLike = 0.001, log_prior: ArrayLike | None = None
+        self, members: Members, rate: ArrayLike = 0.001, log_prior: Values | None = None
     ) -> None:
         checks.require_scalar("rate", rate, checks.in_unit_interval, "Choose a rate in [0, 1].")
         self._adopt(members, log_prior)
@@ -250,7 +250,7 @@ class SleepingStart(_Combinator):
         members: Members,
         rate: ArrayLike = 0.5,
         offset: ArrayLike = 100.0,
-        log_prior: ArrayLike | None = None,
+        log_prior: Values | None = None,
     ) -> None:
         remedy = "Choose a finite offset >= 0 and 0 < rate < 1 + offset."
         checks.require_scalar("offset", offset, lambda o: (o >= 0) & (o < float("inf")), remedy)

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import is_concrete
+from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation import ExpertAggregation
@@ -82,8 +81,8 @@ def _descend(
 
 def fit_experts(
     experts: Histogram,
-    streams: ArrayLike,
-    log_prior: ArrayLike | None = None,
+    streams: Values,
+    log_prior: Values | None = None,
     *,
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 200,

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import at_least_tiny, is_concrete
+from jaxmono.core.numerics import Values, at_least_tiny, is_concrete
 from jaxmono.densities import histogram
 from jaxmono.estimators.interface import Estimator, one_stream
 
@@ -21,7 +21,7 @@ class State(NamedTuple):
     """The state of a built-in estimator."""
 
     memory: Any  # what this kind of estimator has learned
-    count: Array  # []: observations seen
+    seen: Array  # []: observations so far
     penalty: Array  # []: added to every score: 0, or NaN once something has gone wrong
 
 
@@ -40,7 +40,7 @@ class Guarded(Estimator):
             capacity = checks.whole_number("capacity", capacity, 0)
         return _init(self, capacity, checks.float_dtype(dtype))
 
-    def update(self, state: State, x: ArrayLike) -> tuple[State, Array]:
+    def update(self, state: State, x: Values) -> tuple[State, Array]:
         x = checks.observations(x)
         if x.ndim:
             raise ValueError(
@@ -50,7 +50,7 @@ class Guarded(Estimator):
         self._require_room(state, 1)
         return _update(self, state, x)
 
-    def extend(self, state: State, xs: ArrayLike) -> tuple[State, Array]:
+    def extend(self, state: State, xs: Values) -> tuple[State, Array]:
         xs = one_stream(xs)
         self._require_room(state, xs.size)
         return _extend(self, state, xs) if xs.size else (state, xs)
@@ -60,13 +60,9 @@ class Guarded(Estimator):
 
     def _require_room(self, state: State, extra: int) -> None:
         capacity = self._capacity(state)
-        if (
-            capacity is not None
-            and is_concrete(state.count)
-            and int(state.count) + extra > capacity
-        ):
+        if capacity is not None and is_concrete(state.seen) and int(state.seen) + extra > capacity:
             raise ValueError(
-                f"The state is full: it holds {int(state.count)} observations, has capacity"
+                f"The state is full: it holds {int(state.seen)} observations, has capacity"
                 f" {capacity} and was given {extra} more. Pass a larger capacity to init."
             )
 
@@ -101,7 +97,7 @@ def counted(count: Array, more: int) -> Array:
 def scan_steps(estimator: Guarded, state: State, xs: Array) -> tuple[Any, Array]:
     def step(state: State, x: Array) -> tuple[State, Array]:
         memory, log_f = estimator._step(state, x)
-        return State(memory, counted(state.count, 1), state.penalty), log_f
+        return State(memory, counted(state.seen, 1), state.penalty), log_f
 
     state, log_f = lax.scan(step, state, xs)
     return state.memory, log_f
@@ -118,7 +114,7 @@ def _screen(estimator: Guarded, state: State, xs: Array) -> tuple[Array, Array]:
     safe, bad = checks.made_safe(xs)
     capacity = estimator._capacity(state)
     if capacity is not None:
-        bad |= state.count + jnp.arange(xs.size, dtype=jnp.int32) >= capacity
+        bad |= state.seen + jnp.arange(xs.size, dtype=jnp.int32) >= capacity
     safe = at_least_tiny(safe.astype(state.penalty.dtype))
     return safe, jnp.where(checks.from_first(bad), jnp.nan, state.penalty)
 
@@ -127,14 +123,14 @@ def _screen(estimator: Guarded, state: State, xs: Array) -> tuple[Array, Array]:
 def _update(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
     (safe,), (penalty,) = _screen(estimator, state, x[None])
     memory, log_f = estimator._step(state, safe)
-    return State(memory, counted(state.count, 1), penalty), (log_f + penalty).astype(x.dtype)
+    return State(memory, counted(state.seen, 1), penalty), (log_f + penalty).astype(x.dtype)
 
 
 @jax.jit
 def _extend(estimator: Guarded, state: State, xs: Array) -> tuple[State, Array]:
     safe, penalty = _screen(estimator, state, xs)
     memory, log_f = estimator._run(state, safe)
-    state = State(memory, counted(state.count, xs.size), penalty[-1])
+    state = State(memory, counted(state.seen, xs.size), penalty[-1])
     return state, (log_f + penalty).astype(xs.dtype)
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import is_concrete
+from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.core.pytree import Carrier, Module
 from jaxmono.core.schedule import cpu_cores, in_threads
 from jaxmono.isotonic.bounded import Bounds
@@ -46,20 +46,20 @@ class Estimator(Module, abc.ABC):
         """The state before any data. One that stores its data has room for `capacity`."""
 
     @abc.abstractmethod
-    def update(self, state: Any, x: ArrayLike) -> tuple[Any, Array]:
+    def update(self, state: Any, x: Values) -> tuple[Any, Array]:
         """Score one observation, then learn from it: the next state, and log f_t(x)."""
 
     @abc.abstractmethod
     def density(self, state: Any) -> Any:
         """The density that will score the next observation."""
 
-    def extend(self, state: Any, xs: ArrayLike) -> tuple[Any, Array]:
+    def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
         """`update` for each of the observations `xs` [n] in turn."""
         safe, bad = checks.made_safe(one_stream(xs))
         state, log_f = lax.scan(lambda state, x: self.update(state, x), state, safe)
         return state, jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(safe.dtype))
 
-    def log_likelihoods(self, x: ArrayLike) -> Array:
+    def log_likelihoods(self, x: Values) -> Array:
         """log f_t(x_t) at every step of each stream: [..., n] to [..., n]."""
         x = checks.observations(x)
         checks.require_stream(x)
@@ -93,7 +93,7 @@ class Estimator(Module, abc.ABC):
         return jnp.where(checks.from_first(bad)[times - 1], jnp.nan, best)
 
 
-def one_stream(xs: ArrayLike) -> Array:
+def one_stream(xs: Values) -> Array:
     xs = checks.observations(xs, "xs")
     if xs.ndim != 1:
         raise ValueError(f"xs has shape {xs.shape}. Pass one stream, and use jax.vmap for many.")
@@ -145,7 +145,7 @@ class _Adapter(Estimator):
     def init(self, capacity: int | None = None, dtype: Any = None) -> Any:
         return start(self.carrier.value, capacity, checks.float_dtype(dtype))
 
-    def update(self, state: Any, x: ArrayLike) -> tuple[Any, Array]:
+    def update(self, state: Any, x: Values) -> tuple[Any, Array]:
         return self.carrier.value.update(state, x)
 
     def density(self, state: Any) -> Any:

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import log_add_exp
+from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.core.pytree import static
 from jaxmono.core.schedule import by_platform
 from jaxmono.densities.histogram import Histogram, bin_of, unchecked
@@ -98,7 +97,7 @@ class LatticeAggregation(Guarded):
             logs = np.log(lattice_graph.list_paths(self._shape) / self.resolution)
         return Histogram(self._breakpoints, logs)
 
-    def best_member(self, x: ArrayLike) -> Histogram:
+    def best_member(self, x: Values) -> Histogram:
         """The member under which one stream `x` [n] is most likely."""
         return _best_member(self, one_stream(x))
 

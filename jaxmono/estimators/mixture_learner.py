@@ -2,8 +2,8 @@
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxmono.core.numerics import Values
 from jaxmono.densities.histogram import Histogram, is_calibrator
 from jaxmono.estimators import weights
 from jaxmono.estimators.guarded import Guarded
@@ -21,7 +21,7 @@ class MixtureLearner(Guarded):
     table: ExpertTable
     log_prior: Array  # [components]: the first weights
 
-    def _adopt(self, components: Histogram | None, log_prior: ArrayLike | None) -> None:
+    def _adopt(self, components: Histogram | None, log_prior: Values | None) -> None:
         table = ExpertTable(uniforms() if components is None else components)
         if components is None and log_prior is None:
             # Half on the uniform density itself, and half spread evenly.

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmono.core.numerics import log_sum_exp
+from jaxmono.core.numerics import Values, log_sum_exp
 from jaxmono.core.pytree import static
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
@@ -58,7 +57,7 @@ class OnlineGradient(MixtureLearner):
         self,
         optimizer: "optax.GradientTransformation | None" = None,
         components: Histogram | None = None,
-        log_prior: ArrayLike | None = None,
+        log_prior: Values | None = None,
     ) -> None:
         optimizer = _default_optimizer() if optimizer is None else optimizer
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

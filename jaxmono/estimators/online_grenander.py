@@ -68,7 +68,7 @@ class OnlineGrenander(Guarded):
         return jnp.ones(capacity + 1, dtype)
 
     def _held(self, state: State) -> Array:
-        return jnp.minimum(state.count, self._capacity(state))
+        return jnp.minimum(state.seen, self._capacity(state))
 
     def _density(self, state: State) -> Histogram:
         bounds = self._bounds(state.memory.dtype)

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.native import pick, row_sum
-from jaxmono.core.numerics import log_or_minus_infinity
+from jaxmono.core.numerics import Values, log_or_minus_infinity
 from jaxmono.core.schedule import native_on_cpu
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
@@ -51,7 +51,7 @@ class PredictiveRecursion(MixtureLearner):
         offset: ArrayLike = 10.0,
         decay: ArrayLike = 0.75,
         components: Histogram | None = None,
-        log_prior: ArrayLike | None = None,
+        log_prior: Values | None = None,
     ) -> None:
         checks.require_scalar("rate", rate, lambda r: r > 0, "Choose a positive rate.")
         checks.require_scalar("offset", offset, lambda o: o >= 0, "Choose an offset of at least 0.")
@@ -83,7 +83,7 @@ class PredictiveRecursion(MixtureLearner):
         return memory, log_f[0]
 
     def _run(self, state: State, xs: Array) -> tuple[Array, Array]:
-        parts = self._parts(state.count + jnp.arange(xs.size, dtype=jnp.int32), xs.dtype)
+        parts = self._parts(state.seen + jnp.arange(xs.size, dtype=jnp.int32), xs.dtype)
         rows, index = self.table.look_up(xs)
         memory, heights = _recur(state.memory, jnp.exp(rows), index, parts)
         return memory, log_or_minus_infinity(heights)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxmono import densities
 from jaxmono.core import checks
-from jaxmono.core.numerics import as_float, is_concrete
+from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.rescaled import Interval
 from jaxmono.estimators.interface import Estimator, Limits, as_estimator, start
 
@@ -39,7 +39,7 @@ class Rescaled(Estimator):
     def _arguments(self) -> dict[str, Any]:
         return {"estimator": self.estimator, **self.interval._arguments()}
 
-    def to_unit(self, x: ArrayLike) -> Array:
+    def to_unit(self, x: Values) -> Array:
         """Observations as the inner estimator sees them."""
         low, high = self.interval.low, self.interval.high
         if is_concrete(x, self.interval):
@@ -55,15 +55,15 @@ class Rescaled(Estimator):
     def init(self, capacity: int | None = None, dtype: DTypeLike | None = None) -> Any:
         return start(self.estimator, capacity, checks.float_dtype(dtype))
 
-    def update(self, state: Any, x: ArrayLike) -> tuple[Any, Array]:
+    def update(self, state: Any, x: Values) -> tuple[Any, Array]:
         state, log_f = self.estimator.update(state, self.to_unit(x))
         return state, self._stretched(log_f)
 
-    def extend(self, state: Any, xs: ArrayLike) -> tuple[Any, Array]:
+    def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
         state, log_f = self.estimator.extend(state, self.to_unit(xs))
         return state, self._stretched(log_f)
 
-    def log_likelihoods(self, x: ArrayLike) -> Array:
+    def log_likelihoods(self, x: Values) -> Array:
         return self._stretched(self.estimator.log_likelihoods(self.to_unit(x)))
 
     def density(self, state: Any) -> densities.Rescaled:

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.native import row_max
-from jaxmono.core.numerics import LongSum, is_concrete, log_sum_exp
+from jaxmono.core.numerics import LongSum, Values, is_concrete, log_sum_exp
 
 
-def checked_log_prior(log_prior: ArrayLike | None, size: int) -> Array:
+def checked_log_prior(log_prior: Values | None, size: int) -> Array:
     """Log-weights [size], up to a constant. The default is equal weights."""
     values = checks.constant(np.zeros(size) if log_prior is None else log_prior)
     if values.shape != (size,):

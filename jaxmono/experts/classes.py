@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import is_concrete, log_or_minus_infinity, log_sum_exp
+from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, log_sum_exp
 from jaxmono.densities.base import inside_unit
 from jaxmono.densities.histogram import Histogram, require_decreasing, unchecked
 
@@ -66,7 +65,7 @@ def log_grid_values(cells: int, smallest: float) -> np.ndarray:
     return np.concatenate([[0.0, smallest], inner[1:-1], [1.0]])
 
 
-def _grid(breakpoints: ArrayLike | None) -> Array:
+def _grid(breakpoints: Values | None) -> Array:
     edges = log_grid() if breakpoints is None else checks.constant(breakpoints)
     if edges.ndim != 1:
         raise ValueError(f"breakpoints has shape {edges.shape}. Pass one row, from 0 to 1.")
@@ -88,7 +87,7 @@ def log_grid(cells: int = 128, smallest: float = 1e-30) -> Array:
     return checks.constant(log_grid_values(cells, smallest))
 
 
-def uniforms(breakpoints: ArrayLike | None = None) -> Histogram:
+def uniforms(breakpoints: Values | None = None) -> Histogram:
     """Uniform(0, s) for each breakpoint s after 0. The default grid is `log_grid()`.
 
     Their mixtures are exactly the decreasing histograms on that grid.
@@ -130,7 +129,7 @@ def _cell_averages(density: Any, edges: Array) -> tuple[Array, Array, Array]:
     return logs - total[..., None], at_edges[..., 1:], jnp.broadcast_to(edges.ravel(), below.shape)
 
 
-def from_density(density: Any, breakpoints: ArrayLike | None = None) -> Histogram:
+def from_density(density: Any, breakpoints: Values | None = None) -> Histogram:
     """The histogram that gives each cell the mass that a decreasing density does.
 
     Args:

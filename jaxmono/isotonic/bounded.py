@@ -65,7 +65,7 @@ class Vertex(NamedTuple):
 
     leaf: Array
     position: Array
-    count: Array  # observations at or below it
+    total: Array  # observations at or below it
     floor: Array
     ceiling: Array
     edge_start: Array  # where the hull edge that ends here begins
@@ -81,7 +81,7 @@ class Vertex(NamedTuple):
         """
         beyond = x > self.position
         return self._replace(
-            count=jnp.where(beyond, self.count, self.count + 1),
+            total=jnp.where(beyond, self.total, self.total + 1),
             floor=jnp.where(beyond, self.floor + 1 / (x - self.position), self.floor),
         )
 
@@ -118,7 +118,7 @@ class Fit(NamedTuple):
     @classmethod
     def between(cls, cap: Vertex, foot: Vertex, bounds: Bounds) -> "Fit":
         mass = bounds.spare_mass(cap.position) + bounds.lower * (foot.position - cap.position)
-        return cls(cap, foot, (foot.count - cap.count) / mass)
+        return cls(cap, foot, (foot.total - cap.total) / mass)
 
     @property
     def scaling(self) -> Scaling:
@@ -142,7 +142,7 @@ def _foot_for(hull: Hull, cap: Vertex, near: Array, bounds: Bounds) -> Vertex:
 
     def above_lower(edge: Edge) -> Array:
         # The mass that the fit would put above `lower` if this edge had just that height.
-        excess = (edge.base - cap.count) / edge.slope - (edge.start - cap.position)
+        excess = (edge.base - cap.total) / edge.slope - (edge.start - cap.position)
         return (edge.rise > 0) & ((edge.start < cap.position) | (bounds.lower * excess < spare))
 
     return hull.vertex_where(above_lower, near)
@@ -150,7 +150,7 @@ def _foot_for(hull: Hull, cap: Vertex, near: Array, bounds: Bounds) -> Vertex:
 
 class _Search(NamedTuple):
     fit: Fit
-    first: Array
+    rounds: Array
     going: Array
 
 
@@ -159,7 +159,8 @@ def solve(hull: Hull, guess: Fit, bounds: Bounds, wanted: Array) -> Fit:
 
     Fixing the cap overstates the mass at every level, and leaves a problem that one search
     for the foot solves exactly. So the first round gives a level that is too high or right,
-    and after it the cap only moves right: Newton's method on a piecewise-linear function.
+    the second may move the cap either way, and after that it only moves right: Newton's
+    method on a piecewise-linear function.
     """
 
     def improve(search: _Search) -> _Search:
@@ -171,10 +172,10 @@ def solve(hull: Hull, guess: Fit, bounds: Bounds, wanted: Array) -> Fit:
 
         cap = hull.vertex_where(capped, old.cap.leaf)
         fit = Fit.between(cap, _foot_for(hull, cap, old.foot.leaf, bounds), bounds)
-        moved = search.first | (cap.position > old.cap.position)
-        return _Search(fit, jnp.array(False), moved & ~cap.touched_at(bounds.upper * fit.level))
+        moved = (search.rounds < 2) | (cap.position > old.cap.position)
+        return _Search(fit, search.rounds + 1, moved & ~cap.touched_at(bounds.upper * fit.level))
 
-    start = _Search(guess, jnp.array(True), wanted)
+    start = _Search(guess, jnp.int32(0), wanted)
     return lax.while_loop(lambda search: search.going, improve, start).fit
 
 
@@ -196,7 +197,9 @@ def height(
         return jnp.where(free, jnp.clip(value / scaling.level, *bounds), bounds.upper)
 
     beyond = jnp.where(free, bounds.lower, bounds.saturated_tail(largest))
-    extended = extend_tail & (bounds.lower == 0) & (bounds.spare_mass(largest) <= 0)
+    # A tail that is 0 but for rounding, as with 1.5 up to 2/3, counts as 0.
+    no_tail = (bounds.lower == 0) & (bounds.upper * largest >= magnification(x.dtype))
+    extended = extend_tail & no_tail
     beyond = jnp.where(extended, clipped(scaling.last_slope), beyond)
     total = jnp.where(extended, 1 + beyond * (1 - largest / magnification(x.dtype)), 1)
     value = jnp.where(x > largest, beyond, clipped(slope)) / total

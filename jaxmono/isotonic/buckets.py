@@ -13,14 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.numerics import integer_like
 from jaxmono.core.native import pick, put, sealed
+from jaxmono.core.numerics import integer_like
 
 
 class Point(NamedTuple):
     leaf: Array
     position: Array
-    count: Array  # observations at or below it
+    total: Array  # observations at or below it
 
 
 class Weakest(NamedTuple):
@@ -139,8 +139,8 @@ class Buckets(NamedTuple):
 def _bounds(buckets: Buckets, start: Point, end: Point) -> Array:
     """Keys of a lower bound on each bucket's slack: its chord, raised by its bulge."""
     corners = (buckets.first, buckets.before[:-1]), (buckets.last, buckets.before[1:])
-    out = [(end.count - y - buckets.bulge) / (end.position - x) for x, y in corners]
-    into = [(y - start.count + buckets.bulge) / (x - start.position) for x, y in corners]
+    out = [(end.total - y - buckets.bulge) / (end.position - x) for x, y in corners]
+    into = [(y - start.total + buckets.bulge) / (x - start.position) for x, y in corners]
     bound = jnp.where(out[0] < out[1], *out) - jnp.where(into[0] > into[1], *into)
     whole = (buckets.first > start.position) & (buckets.last < end.position)
     touched = (buckets.last > start.position) & (buckets.first < end.position)
@@ -153,7 +153,7 @@ def _scan(buckets: Buckets, bucket: Array, start: Point, end: Point) -> tuple[Ar
     x, within = pick(buckets.positions, bucket), pick(buckets.within, bucket)
     before, first = pick(buckets.before, bucket), pick(buckets.first, bucket)
     y = before + within
-    slack = (end.count - y) / (end.position - x) - (y - start.count) / (x - start.position)
+    slack = (end.total - y) / (end.position - x) - (y - start.total) / (x - start.position)
     inside = (x > start.position) & (x < end.position)
     place, least = _least(_keys(jnp.where(inside, slack, jnp.inf)), x.dtype)
     slope = (pick(buckets.before, bucket + 1) - before) / (pick(buckets.last, bucket) - first)

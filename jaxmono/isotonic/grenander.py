@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import is_concrete, magnification, sort_positive
+from jaxmono.core.numerics import Values, is_concrete, magnification, sort_positive
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.isotonic import bounded
 from jaxmono.isotonic.bounded import Bounds, Edge, Fit, Turn, Vertex
@@ -34,7 +34,7 @@ class _Hull(NamedTuple):
         zero = jnp.zeros(1, ordered.dtype)
         steps = Edge(jnp.concatenate([zero, ordered[:-1]]), ordered, jnp.zeros_like(counts), counts)
         pooled = _pool(steps, length)
-        used = (jnp.arange(ordered.size, dtype=jnp.int32) < pooled.count) & (pooled.blocks.rise > 0)
+        used = (jnp.arange(ordered.size, dtype=jnp.int32) < pooled.size) & (pooled.blocks.rise > 0)
         end = jnp.concatenate([jnp.where(used, pooled.blocks.end, jnp.inf), zero + jnp.inf])
         rise = jnp.concatenate([jnp.where(used, pooled.blocks.rise, 0), zero])
         return cls(Edge(jnp.concatenate([zero, end[:-1]]), end, jnp.cumsum(rise) - rise, rise))
@@ -89,7 +89,7 @@ def _fit(x: Array, lower: ArrayLike, upper: ArrayLike, extend_tail: bool) -> tup
 
 
 def grenander(
-    x: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf, extend_tail: bool = False
+    x: Values, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf, extend_tail: bool = False
 ) -> Histogram:
     """The decreasing density within [lower, upper] under which `x` is most likely.
 

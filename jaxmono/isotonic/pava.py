@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxmono.core.checks import require, require_stream
-from jaxmono.core.numerics import as_float
 from jaxmono.core.native import one_kernel, pick, put
+from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.schedule import by_platform
 
 
 class Pooled(NamedTuple):
-    blocks: Any  # like the items, [n] a field; only the first `count` mean anything
+    blocks: Any  # like the items, [n] a field; only the first `size` mean anything
     firsts: Array  # [n]: each block's first item
-    count: Array
+    size: Array
 
 
 def pooling(
@@ -37,16 +36,16 @@ def pooling(
 
         def push(index: Array, stack: Pooled) -> Pooled:
             def violated(top: Pooled) -> Array:
-                return (top.count > 0) & ~in_order(row(stack.blocks, top.count - 1), top.blocks)
+                return (top.size > 0) & ~in_order(row(stack.blocks, top.size - 1), top.blocks)
 
             def absorb(top: Pooled) -> Pooled:
-                below = top.count - 1
+                below = top.size - 1
                 merged = merge(row(stack.blocks, below), top.blocks)
                 return Pooled(merged, pick(stack.firsts, below), below)
 
-            top = lax.while_loop(violated, absorb, Pooled(row(items, index), index, stack.count))
-            blocks = jax.tree.map(lambda a, b: put(a, top.count, b), stack.blocks, top.blocks)
-            return Pooled(blocks, put(stack.firsts, top.count, top.firsts), top.count + 1)
+            top = lax.while_loop(violated, absorb, Pooled(row(items, index), index, stack.size))
+            blocks = jax.tree.map(lambda a, b: put(a, top.size, b), stack.blocks, top.blocks)
+            return Pooled(blocks, put(stack.firsts, top.size, top.firsts), top.size + 1)
 
         firsts = jnp.zeros(items[0].shape, jnp.int32)
         empty = Pooled(jax.tree.map(jnp.zeros_like, items), firsts, jnp.int32(0))
@@ -75,7 +74,7 @@ def _increasing_fit(y: Array, weights: Array) -> Array:
     n = y.size
     good = jnp.all(jnp.isfinite(y) & (weights > 0) & (weights < jnp.inf))
     pooled = _pool(lax.stop_gradient(_Block(y, weights)), jnp.int32(n))
-    firsts = jnp.where(jnp.arange(n, dtype=jnp.int32) < pooled.count, pooled.firsts, n)
+    firsts = jnp.where(jnp.arange(n, dtype=jnp.int32) < pooled.size, pooled.firsts, n)
     block = jnp.cumsum(jnp.zeros(n, jnp.int32).at[firsts].set(1, mode="drop"), dtype=jnp.int32) - 1
     mean = pooled.blocks.mean[block]
     # The mean residual is 0 but for rounding, which it corrects; its derivative is the fit's.
@@ -92,9 +91,7 @@ def _fit(y: Array, weights: Array, increasing: bool) -> Array:
     return sign * fit(sign * y, jnp.broadcast_to(weights.astype(y.dtype), y.shape))
 
 
-def isotonic_regression(
-    y: ArrayLike, weights: ArrayLike | None = None, increasing: bool = True
-) -> Array:
+def isotonic_regression(y: Values, weights: Values | None = None, increasing: bool = True) -> Array:
     """The monotone sequence nearest to `y` in weighted least squares, along the last axis.
 
     It takes linear time, and is differentiable in `y` and `weights`.

@@ -21,7 +21,7 @@ from jaxmono.isotonic.buckets import Buckets, Point
 
 
 def _edge(start: Point, end: Point) -> Edge:
-    return Edge(start.position, end.position, start.count, end.count - start.count)
+    return Edge(start.position, end.position, start.total, end.total - start.total)
 
 
 class _Hull(NamedTuple):
@@ -69,7 +69,7 @@ class _Hull(NamedTuple):
         left = _edge(self.before(point), point)
         right = _edge(point, self.after(point))
         ceiling = jnp.where(leaf == 0, jnp.inf, left.slope)
-        return Vertex(leaf, point.position, point.count, right.slope, ceiling, left.start)
+        return Vertex(leaf, point.position, point.total, right.slope, ceiling, left.start)
 
     def edge_holding(self, leaf: Array, near: Array) -> tuple[Array, Array]:
         """The edge whose span holds a leaf, and the number of steps to it from `near`."""
@@ -177,7 +177,7 @@ def _score(
     vertex = hull.counts.point(end)
     edge, x = _edge(hull.before(vertex), vertex), hull.counts.point(leaf).position
     slopes = jnp.stack([edge.slope, *fit.scaling])
-    return slopes, 1 / (x - edge.start), leaf + (edge.rise < 0), fit.after(x, bounds)
+    return slopes, 1 / (x - edge.start), jnp.where(edge.rise < 0, 0, leaf), fit.after(x, bounds)
 
 
 @one_kernel

@@ -64,13 +64,12 @@ class _Versions(NamedTuple):
         )
 
 
-def _narrow(
-    versions: _Versions, pair: tuple[_Cursor, _Cursor], divide: Array
-) -> tuple[_Cursor, _Cursor]:
+def _moves(versions: _Versions, pair: tuple[_Cursor, _Cursor], divide: Array) -> Array:
     """One step of the search for the bridge between two hulls that `divide` separates.
 
-    At least one cursor goes down a level, unless both are at leaves. Every test compares
-    sums of positive terms, so it keeps its relative accuracy at any scale.
+    The result has a bit each for left and right, for each cursor. At least one goes down a
+    level, unless both are at leaves. Every test compares sums of positive terms, so it keeps
+    its relative accuracy at any scale.
     """
     first, second = (versions.read(cursor) for cursor in pair)
     a, b = first.bridge, second.bridge
@@ -81,7 +80,22 @@ def _narrow(
     a_higher = a.slope * (divide - a.end) + b.slope * (b.start - divide) >= gap
     a_right = concave & ~first.is_leaf & (second.is_leaf | a_higher)
     b_left = concave & ~second.is_leaf & ~a_right
-    return pair[0].move(first, a_left, a_right), pair[1].move(second, b_left, b_right)
+    bits = a_left, a_right, b_left, b_right
+    return sum(bit.astype(jnp.int32) << place for place, bit in enumerate(bits))  # type: ignore[return-value]
+
+
+def _bridge_ends(
+    versions: _Versions, pair: tuple[_Cursor, _Cursor], divide: Array, trips: Array
+) -> tuple[_Cursor, _Cursor]:
+    # Moves travel in the loop's state. Otherwise XLA repeats the tests for each field of a
+    # cursor, and among collinear points the copies can round differently.
+    def step(_: Array, state: tuple[_Cursor, _Cursor, Array]) -> tuple[_Cursor, _Cursor, Array]:
+        first, second, moves = state
+        first = first.move(versions.read(first), moves & 1 > 0, moves & 2 > 0)
+        second = second.move(versions.read(second), moves & 4 > 0, moves & 8 > 0)
+        return first, second, _moves(versions, (first, second), divide)
+
+    return lax.fori_loop(jnp.int32(0), trips + 1, step, (*pair, jnp.zeros_like(pair[0].row)))[:2]
 
 
 def _by_group(group: Array) -> tuple[Array, Array]:
@@ -119,12 +133,9 @@ def _build(positions: Array, leaves: Array, depth: int) -> _Versions:
         divide = positions[(node | 1) << level]
         # A fixed number of trips spares an accelerator from waiting on its host.
         most = jnp.int32(2 * (depth - 1))
-        pair = lax.fori_loop(
-            jnp.int32(0),
-            lax.platform_dependent(cpu=lambda: 2 * level, default=lambda: most),
-            lambda _, pair: _narrow(versions, pair, divide),
-            (_Cursor(left, jnp.zeros(n, dtype)), _Cursor(right, left_count)),
-        )
+        trips = lax.platform_dependent(cpu=lambda: 2 * level, default=lambda: most)
+        tops = _Cursor(left, jnp.zeros(n, dtype)), _Cursor(right, left_count)
+        pair = _bridge_ends(versions, tops, divide, trips)
         a, b = (versions.read(cursor).bridge for cursor in pair)
         nodes = _Node(Edge(a.start, b.start, a.base, b.base - a.base), left_count, left, right)
         nodes = jax.tree.map(lambda field: by_time(order, field), nodes)
@@ -161,11 +172,12 @@ class _Hull(NamedTuple):
 
         # The last hull edges passed on the left and on the right: at first vertical and flat.
         dtype = self.versions.values.dtype
-        passed = jnp.array([Edge(0, 0, 0, 1), Edge(jnp.inf, 0, 0, 0)], dtype)  # type: ignore[arg-type]
+        passed = jnp.array([(0, 0, -1, 1), (jnp.inf, 0, 0, 0)], dtype)
         top = _Cursor(self.root, jnp.zeros((), dtype))
-        cursor, passed = lax.fori_loop(0, self.depth, step, (top, passed))
-        leaf, left, right = self.versions.read(cursor).bridge, Edge(*passed[0]), Edge(*passed[1])
-        return Vertex(near, leaf.start, leaf.base, right.slope, left.slope, left.start)
+        _, passed = lax.fori_loop(0, self.depth, step, (top, passed))
+        # Among collinear points the descent may end off the hull, but the edges are on it.
+        left, right = Edge(*passed[0]), Edge(*passed[1])
+        return Vertex(near, left.end, left.base + left.rise, right.slope, left.slope, left.start)
 
 
 def tree_depth(n: int) -> int:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
+from jaxmono.core.numerics import Values
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.live.history import History, exact
 from jaxmono.sequential.conformal import Side, from_counts, require_scores
@@ -138,7 +138,7 @@ class Monitor:
         """Observations seen when it first did, or -1."""
         return self._now.stopping_time
 
-    def update(self, values: ArrayLike) -> bool:
+    def update(self, values: Values) -> bool:
         """Take one value or a sequence, and return `rejected`.
 
         A bad value raises `ValueError`, and then none of the values is taken.

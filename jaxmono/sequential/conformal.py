@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import at_least_tiny, default_float, is_concrete
+from jaxmono.core.numerics import Values, at_least_tiny, default_float, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import open_uniform
 from jaxmono.sequential.ranks import count_earlier, order_keys
@@ -57,7 +57,7 @@ def _p_values(key: Array, scores: Array, sides: tuple[Side, ...], dtype: jnp.dty
     return [result.reshape(scores.shape) for result in results]
 
 
-def p_values_by_side(key: Array, scores: ArrayLike, sides: tuple[Side, ...]) -> list[Array]:
+def p_values_by_side(key: Array, scores: Values, sides: tuple[Side, ...]) -> list[Array]:
     """The p-values for each side, from one ranking and one set of draws."""
     require_scores(scores)
     checks.require_stream(scores, "scores")
@@ -71,7 +71,7 @@ def p_values_by_side(key: Array, scores: ArrayLike, sides: tuple[Side, ...]) -> 
     return _p_values(key, array, sides, dtype)
 
 
-def conformal_p_values(key: Array, scores: ArrayLike, direction: Side = "larger") -> Array:
+def conformal_p_values(key: Array, scores: Values, direction: Side = "larger") -> Array:
     """The rank of each score among those so far, as a p-value with randomised ties.
 
     At time t it is (earlier scores above it + U × scores equal to it, itself included) / t.

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
+from jaxmono.core.numerics import Values
 from jaxmono.estimators.interface import as_estimator
 from jaxmono.sequential.testing import first_crossing
 
@@ -58,13 +59,13 @@ def detect(log_bets: Array, run_length: ArrayLike, summed: bool) -> Detection:
     return Detection(statistic, stopping_time > 0, stopping_time, change_time)
 
 
-def _run(calibrator: Any, p: ArrayLike, run_length: ArrayLike, summed: bool) -> Detection:
+def _run(calibrator: Any, p: Values, run_length: ArrayLike, summed: bool) -> Detection:
     require_run_length(run_length)
     log_bets = as_estimator(calibrator).log_likelihoods(checks.observations(p, "p"))
     return detect(log_bets, run_length, summed)
 
 
-def cusum(calibrator: Any, p: ArrayLike, run_length: ArrayLike = 1000.0) -> Detection:
+def cusum(calibrator: Any, p: Values, run_length: ArrayLike = 1000.0) -> Detection:
     """Raise an alarm when the bets since some time multiply to `run_length`.
 
     With valid p-values and no change, an alarm takes at least `run_length` steps on average.
@@ -83,7 +84,7 @@ def cusum(calibrator: Any, p: ArrayLike, run_length: ArrayLike = 1000.0) -> Dete
     return _run(calibrator, p, run_length, summed=False)
 
 
-def shiryaev_roberts(calibrator: Any, p: ArrayLike, run_length: ArrayLike = 1000.0) -> Detection:
+def shiryaev_roberts(calibrator: Any, p: Values, run_length: ArrayLike = 1000.0) -> Detection:
     """Like `cusum`, but with the sum over all starting times in place of the best one.
 
     It has the same guarantee and never alarms later, so its run length is nearer the target.

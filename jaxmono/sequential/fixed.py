@@ -26,7 +26,7 @@ class Fixed(Guarded):
     carrier: Carrier
 
     def __init__(self, density: Any) -> None:
-        if not hasattr(density, "log_prob") or getattr(density, "batch_shape", ()):
+        if not hasattr(density, "log_prob") or getattr(density, "batch_shape", None):
             raise ValueError("density must be one density with log_prob. Use jax.vmap for a batch.")
         self._set(carrier=Carrier(density))
         if isinstance(density, Histogram):

@@ -87,7 +87,7 @@ class PowerMartingale(Guarded):
         return LongSum.of(jnp.zeros((), dtype))
 
     def _density(self, state: State) -> _Predictive:
-        return _Predictive(state.count, state.memory.value + state.penalty)
+        return _Predictive(state.seen, state.memory.value + state.penalty)
 
     def _step(self, state: State, x: Array) -> tuple[LongSum, Array]:
         memory, log_f = self._run(state, x[None])
@@ -98,7 +98,7 @@ class PowerMartingale(Guarded):
         memory, before = lax.scan(
             lambda total, depth: (total.plus(depth).tidy(), total.value), state.memory, depths
         )
-        counts = state.count + jnp.arange(xs.size, dtype=jnp.int32)
+        counts = state.seen + jnp.arange(xs.size, dtype=jnp.int32)
         return memory, _log_moment(counts, before, 1, depths)
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.numerics import integer_like
 from jaxmono.core.native import one_kernel, pick, put
+from jaxmono.core.numerics import integer_like
 from jaxmono.core.schedule import by_platform
 
 _DIGIT_BITS = 4

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import log_add_exp
+from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.estimators.interface import as_estimator
 from jaxmono.sequential.conformal import Side, p_values_by_side, require_direction
 
@@ -44,7 +44,7 @@ def verdict(log_bets: list[Array], alpha: ArrayLike) -> SequentialTest:
     return SequentialTest(log_wealth, p_value, stopping_time > 0, stopping_time)
 
 
-def sequential_test(calibrator: Any, p: ArrayLike, alpha: ArrayLike = 0.05) -> SequentialTest:
+def sequential_test(calibrator: Any, p: Values, alpha: ArrayLike = 0.05) -> SequentialTest:
     """Bet on a stream of p-values, and reject once the wealth reaches 1 / alpha.
 
     If under the null each p-value is valid given those before it, the chance of ever
@@ -71,7 +71,7 @@ def sides_of(direction: Direction) -> tuple[Side, ...]:
 def conformal_test(
     key: Array,
     calibrator: Any,
-    scores: ArrayLike,
+    scores: Values,
     alpha: ArrayLike = 0.05,
     direction: Direction = "either",
 ) -> SequentialTest:

@@ -43,7 +43,7 @@ _CLASSES: dict[str, type[Module]] = {
     "SleepingStart": combinators.SleepingStart,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
-_FOREIGN_DEPTH = 4  # how far to look into an object that cannot be rebuilt
+_FOREIGN_DEPTH = 8  # how far to look into an object that cannot be rebuilt
 
 
 class NotRebuildableError(ValueError):

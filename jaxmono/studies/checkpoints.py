@@ -41,7 +41,7 @@ class Checkpoint:
                 raise self._mismatch(name + values)
         if study.replications > replications:
             raise self._mismatch(
-                f"it holds {study.replications} replications, more than the {replications} asked for"
+                f"it holds {study.replications} replications, and {replications} were asked for"
             )
         self._saved = study._totals
         return self._saved

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
+from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.estimators.interface import Estimator
 from jaxmono.sequential.conformal import Side, p_values_by_side
@@ -63,7 +63,7 @@ def simulate_tests(
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
-    times: ArrayLike | None = None,
+    times: Values | None = None,
     mesh: Mesh | None = None,
     memory_budget: int | None = None,
 ) -> TestStudy:

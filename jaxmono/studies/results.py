@@ -49,7 +49,7 @@ class _Study:
     def key(self) -> jax.Array:
         """The key that the study was run with."""
         key = self.settings["key"]
-        return jax.random.wrap_key_data(np.array(key["data"], np.uint32), impl=key["impl"])
+        return jax.random.wrap_key_data(jax.numpy.array(key["data"], np.uint32), impl=key["impl"])
 
     def _row(self, quantity: str, name: str) -> int:
         names, quantities = self.settings["names"], self.settings["quantities"]

@@ -6,10 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import as_float
+from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.estimators.interface import Estimator, Limits
 from jaxmono.storage.archive import PathLike
@@ -63,7 +62,7 @@ def simulate(
     checkpoint: PathLike | None = None,
     progress: bool = False,
     *,
-    times: ArrayLike | None = None,
+    times: Values | None = None,
     mesh: Mesh | None = None,
     memory_budget: int | None = None,
 ) -> RiskStudy:

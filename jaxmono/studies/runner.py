@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
+from jaxmono.core.numerics import Values
 from jaxmono.core.schedule import in_threads
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.storage import archive
@@ -42,7 +42,7 @@ def named(estimators: Mapping[str, Any]) -> tuple[Estimator, ...]:
     return tuple(map(as_estimator, estimators.values()))
 
 
-def recorded_times(n: int, times: ArrayLike | None) -> tuple[int, ...]:
+def recorded_times(n: int, times: Values | None) -> tuple[int, ...]:
     """The given times and n. The default has log-spaced times, even ones and powers of ten."""
     n = checks.whole_number("n", n, 1)
     checks.require_exact_counts(n, checks.float_dtype(None))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import as_float, trailing
+from jaxmono.core.numerics import Values, as_float, trailing
 from jaxmono.core.pytree import Carrier, Module
 from jaxmono.densities import histogram
 from jaxmono.densities.base import Shape, as_shape
@@ -68,6 +68,6 @@ class ChangePoint(Module):
         sides = zip((self.before, self.after), jax.random.split(key), strict=True)
         return self._spliced(*(draw(side.value, part, as_shape(shape)) for side, part in sides))
 
-    def log_prob(self, x: ArrayLike) -> Array:
+    def log_prob(self, x: Values) -> Array:
         x = as_float(x)
         return self._spliced(self.before.value.log_prob(x), self.after.value.log_prob(x))

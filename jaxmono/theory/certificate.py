@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from jax.typing import ArrayLike
-
+from jaxmono.core.numerics import Values
 from jaxmono.densities import Histogram
 from jaxmono.isotonic.grenander import grenander
 from jaxmono.theory import lemmas
@@ -24,7 +23,7 @@ class Certificate(NamedTuple):
 
 
 def regret_certificate(
-    x: ArrayLike,
+    x: Values,
     lower: float,
     upper: float,
     beta: float = 2.5,

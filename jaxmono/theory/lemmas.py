@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
+from jaxmono.core.numerics import Values
 from jaxmono.densities import Histogram
 from jaxmono.theory.expert_class import ExpertClass
 from jaxmono.theory.steps import Steps
@@ -21,7 +21,7 @@ def bin_budget(n: int) -> int:
     return 1 if n == 1 else math.floor(math.sqrt(n / math.log(n)))
 
 
-def sorted_stream(x: ArrayLike) -> np.ndarray:
+def sorted_stream(x: Values) -> np.ndarray:
     values = checks.real_array("x", x).astype(np.float64)
     checks.require("x", values, checks.in_unit_interval, "Observations must lie in [0, 1].")
     if values.ndim != 1 or values.size == 0:
@@ -29,7 +29,7 @@ def sorted_stream(x: ArrayLike) -> np.ndarray:
     return np.sort(values)
 
 
-def good_set_failures(x: ArrayLike, beta: float, gamma: float) -> list[str]:
+def good_set_failures(x: Values, beta: float, gamma: float) -> list[str]:
     values = sorted_stream(x)
     n, closest = values.size, np.diff(values).min(initial=math.inf)
     failures = []
@@ -44,7 +44,7 @@ def good_set_failures(x: ArrayLike, beta: float, gamma: float) -> list[str]:
     return failures
 
 
-def in_good_set(x: ArrayLike, beta: float, gamma: float) -> bool:
+def in_good_set(x: Values, beta: float, gamma: float) -> bool:
     """Whether n points are at least n^-beta from each other, and n^-gamma from 1."""
     return not good_set_failures(x, beta, gamma)
 

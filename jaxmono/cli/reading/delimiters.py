@@ -1,6 +1,7 @@
 """Cutting lines of text into cells."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
@@ -8,21 +9,35 @@ from jaxmono.cli.reading.column import Dialect
 from jaxmono.cli.reading.numbers import is_missing, is_number, is_number_like, tidy
 
 SPACES, NOTHING = " ", "\0"
+_END = "\uffff"
 _CANDIDATES = ("\t", ";", "|", ",", SPACES)
 _NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES}
 
 Row = tuple[int, list[str]]  # its line, counted from 1, and its cells
 
 
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """Whether a cell of several lines is really rows between two stray quotes."""
+    lines = cell.split("\n")[:-1]
+    return bool(lines) and all(
+        any(is_number(tidy(part)) for part in line.split(delimiter)[1:]) for line in lines
+    )
+
+
 def split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    # A quote that is never closed would swallow the rows after it, and this last line too.
+    reader = csv.reader(itertools.chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     begins = 1
     try:
         for cells in reader:
-            if strict and reader.line_num > begins + 100:
+            if cells == [_END]:
+                return
+            if cells and cells[-1].endswith(_END):
                 raise csv.Error("a quote is never closed")
+            if reader.line_num > begins and any(_holds_rows(cell, delimiter) for cell in cells):
+                raise csv.Error("a quoted cell holds whole rows")
             yield begins, cells
             begins = reader.line_num + 1
     except csv.Error as error:

@@ -69,7 +69,7 @@ def _decode(data: bytes, wanted: str | None) -> str:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(
-                f"The input starts as {encoding} but is damaged at byte {error.start}. Save it again."
+                f"The input is {encoding} but damaged at byte {error.start}. Save it again."
             ) from None
     name = tables.plain(wanted or "")
     heads = ((page, tables.plain(data[:65536].decode(page, "replace"))) for page in _CODE_PAGES)

@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxmono.cli.reading.column import Dialect
 
-_MISSING = frozenset(
-    ["", ".", "-", "--", "–", "—", "?", "#n/a", "#nv", "<na>", "\\n", "missing"]
-    + ["n.a.", "n/a", "na", "nan", "-nan", "nil", "none", "null"]
+_MISSING = re.compile(
+    r"|[.?–—]|--?|#?n/a|n\.a\.|<na>|na|-?nan|#nv|nil|none|null|missing|\\N", re.IGNORECASE
 )
 _SPELLINGS = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "∞": "inf"}
@@ -43,7 +42,7 @@ def tidy(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -105,7 +104,7 @@ def parse(cells: Sequence[str], rows: Sequence[int], dialect: Dialect) -> np.nda
     if all(map(_WHOLE.fullmatch, cells)) and all(abs(int(cell)) < 2**63 for cell in cells):
         return np.array([int(cell) for cell in cells], np.int64)
     values = np.array([float(cell) for cell in cells])
-    for index in np.flatnonzero(np.isinf(values)):
+    for index in np.flatnonzero(np.isinf(values)).tolist():
         if "inf" not in cells[index].lower():
             raise ValueError(
                 f"row {rows[index]}: {cells[index]:.40} is beyond float64. Rescale the column."

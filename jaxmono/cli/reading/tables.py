@@ -14,6 +14,7 @@ from jaxmono.cli.reading.delimiters import Row
 from jaxmono.cli.reading.numbers import is_missing, is_number_like, tidy
 
 _SAMPLE = 2000  # lines from which the layout is judged
+_MOST_TITLES = 10
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average)\s*:?", re.I)
 
 
@@ -69,16 +70,36 @@ def _filled(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _is_header(cells: list[str], later: list[Row], numeric: list[int], wanted: str | None) -> bool:
-    """Whether a row that holds numbers is nevertheless the names of the columns."""
-    if any(
-        i < len(cells) and not (is_missing(cells[i]) or is_number_like(cells[i])) for i in numeric
-    ):
-        return True
-    if wanted and not is_number_like(wanted) and plain(wanted) in map(plain, cells):
-        return True
+def _is_text(cell: str) -> bool:
+    return not (is_missing(cell) or is_number_like(cell))
+
+
+def _first_data_row(rows: list[Row], width: int, numeric: list[int], wanted: str | None) -> int:
+    """The index of the first row that is neither a title nor the header."""
+    headings = [
+        place
+        for place, (_, cells) in enumerate(rows[:_MOST_TITLES])
+        if _filled(cells) >= width and all(map(_is_text, cells[:width]))
+    ]
+
+    def is_title(place: int) -> bool:
+        """A line such as "Exported,2024": the first heading follows it, or one after a gap."""
+        line, cells = rows[place]
+        if not (headings and headings[-1] > place and _is_text(cells[0])):
+            return False
+        return headings[0] > place or rows[headings[-1]][0] - line > headings[-1] - place
+
     # pandas heads an index with nothing, and unnamed columns with 0, 1, ...
-    return cells == ["", *map(str, range(len(cells) - 1))] and all(row[0] for _, row in later)
+    unnamed = ["", *map(str, range(width - 1))]
+    for place, (_, cells) in enumerate(rows):
+        values = [cells[index] for index in numeric if index < len(cells)]
+        named = wanted and not is_number_like(wanted) and plain(wanted) in map(plain, cells)
+        if not any(map(is_number_like, values)) or named or cells == unnamed or is_title(place):
+            continue
+        # Under a heading, a row with a spoilt value is still data.
+        if place - 1 in headings or not any(map(_is_text, values)):
+            return place
+    return len(rows)
 
 
 def _layout(sample: list[Row], wanted: str | None) -> _Layout:
@@ -92,43 +113,23 @@ def _layout(sample: list[Row], wanted: str | None) -> _Layout:
         cells = [row[index] for row in data if index < len(row) and not is_missing(row[index])]
         return 2 * sum(map(is_number_like, cells)) >= max(len(cells), 1)
 
+    def has_only_missing_values(cells: list[str]) -> bool:
+        values = [cells[index] for index in numeric] if len(cells) >= width else cells
+        return all(map(is_missing, values))
+
     numeric = list(filter(is_numeric, range(width)))
-
-    def is_data(place: int) -> bool:
-        cells, later = rows[place][1], rows[place + 1 :]
-        if not any(i < len(cells) and is_number_like(cells[i]) for i in numeric):
-            return False
-        # A line such as "Exported,2024" is a title if a full header follows it.
-        above_header = any(
-            _filled(row) >= width > 1
-            and not any(is_number_like(c) or is_missing(c) for c in row[:width])
-            for _, row in later[: 8 - place if place < 8 else 0]
-        )
-        headed = any(
-            _filled(row) >= width for _, row in rows[:place] if not any(map(is_number_like, row))
-        )
-        return not (_is_header(cells, later, numeric, wanted) and not headed) and (
-            headed or not above_header
-        )
-
-    first = next(filter(is_data, range(len(rows))), len(rows))
-    above = [
-        (line, cells)
-        for line, cells in rows[:first]
-        if not all(is_missing(cells[i]) for i in numeric if i < len(cells)) or len(cells) < width
-        if not all(map(is_missing, cells))
-    ]
-    named = [row for row in above if wanted and plain(wanted) in map(plain, row[1])]
+    first = _first_data_row(rows, width, numeric, wanted)
+    above = [(line, cells) for line, cells in rows[:first] if not has_only_missing_values(cells)]
     if not above:
         return _Layout([""] * width, numeric, 0, 0)
     # Otherwise a spoilt first value would pass for the header, and the header for a title.
     while len(above) > 1 and _SPOILT.search(" ".join(above[-1][1])):
         above.pop()
-    usual = [row for row in above if width == 1 and _USUAL_NAME.fullmatch(plain(row[1][0]))]
+    named = [row for row in above if wanted and plain(wanted) in map(plain, row[1])]
+    usual = [row for row in above if any(_USUAL_NAME.fullmatch(plain(cell)) for cell in row[1])]
     line, names = (named or usual or above)[-1]
     titles = sum(earlier < line for earlier, _ in above)
-    filled = max(map(_filled, data))
-    if len(names) == width - 1 and filled == width:
+    if len(names) == width - 1 and max(map(_filled, data)) == width:
         names = ["", *names]  # R gives its row names no heading
     elif len(names) < width - 1:
         return _Layout([""] * width, numeric, line, titles + 1)
@@ -166,7 +167,9 @@ def read(text: str, wanted: str | None, dialect: Dialect) -> Column:
     layout = _layout(sample, wanted)
     width = len(layout.names)
     index = 0 if width == 1 and wanted is None else choose(layout.names, wanted, layout.numeric)
-    heading, cells, places, skipped = layout.names[index], [], [], 0
+    heading, skipped = layout.names[index], 0
+    cells: list[str] = []
+    places: list[int] = []
     for line, row in itertools.chain(sample, rows):
         if line <= layout.header_row or kept[line - 1] is None or (width > 1 and not any(row)):
             continue

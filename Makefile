@@ -1,0 +1,28 @@
+# Each target makes its own virtual environment. Choose the interpreter with PYTHON=...
+PYTHON ?= python3
+VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+VENV = .venv-$(1)-$(VERSION)
+BIN = $(call VENV,$(1))/bin
+
+.PHONY: study test benchmarks
+.PRECIOUS: $(call VENV,%)/ready
+
+study: $(call VENV,plot)/ready
+	$(call BIN,plot)/jaxmono study $(ARGS)
+
+test: $(call VENV,test)/ready
+	$(call BIN,test)/ruff check .
+	$(call BIN,test)/ruff format --check .
+	$(call BIN,test)/mypy
+	$(call BIN,test)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+benchmarks: $(call VENV,benchmarks)/ready
+	for name in estimators sequential lattice; do \
+		$(call BIN,benchmarks)/python benchmarks/$$name.py || exit 1; \
+	done
+
+# The stem names the extra to install.
+$(call VENV,%)/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

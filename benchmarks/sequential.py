@@ -1,0 +1,69 @@
+"""Conformal p-values beside crepes, the monitor's latency, and the default calibrators' cost."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from crepes.martingales import semi_online_p_values
+
+import jaxmono as jm
+from timing import header, in_turns, print_machine, row
+
+KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+
+
+def conformal():
+    scores, many = RNG.normal(size=20_000), RNG.normal(size=10**6)
+    times, compiling = in_turns(
+        {
+            "crepes, 20,000": partial(semi_online_p_values, scores),
+            "jaxmono, 20,000": partial(jm.conformal_p_values, KEY, scores),
+            "jaxmono, 1,000,000": partial(jm.conformal_p_values, KEY, many),
+        }
+    )
+    header("conformal p-values", "ms", "compile s")
+    for name, time in times.items():
+        row(name, f"{1e3 * time:.1f}", f"{compiling[name]:.1f}" if "jaxmono" in name else "")
+    print(f"\n{times['crepes, 20,000'] / times['jaxmono, 20,000']:.0f} times faster than crepes")
+
+
+def monitors():
+    values = RNG.random(2000).tolist()
+    candidates = {
+        "EA": jm.Monitor(jm.ExpertAggregation(jm.experts.geometric())),
+        "default, p-values": jm.Monitor(),
+        "default, scores": jm.Monitor(kind="scores"),
+    }
+    times, compiling = in_turns(
+        {k: lambda m=m: list(map(m.update, values)) for k, m in candidates.items()}
+    )
+    header("Monitor.update", "µs a value", "compile s")
+    for name, time in times.items():
+        row(name, f"{1e6 * time / len(values):.0f}", f"{compiling[name]:.1f}")
+
+
+def defaults():
+    p = jm.densities.Uniform().sample(KEY, (500, 1000))
+    calibrators = {
+        "adaptive()": jm.calibrators.adaptive(),
+        "adaptive(fixed_size=True)": jm.calibrators.adaptive(fixed_size=True),
+        "changepoint()": jm.calibrators.changepoint(),
+    }
+    header("500 streams of 1,000", "µs an observation", "inside jit", "compile s")
+    for name, calibrator in calibrators.items():
+        test = partial(jm.sequential_test, calibrator, p)
+        times, compiling = in_turns(
+            {"plain": test, "jit": partial(jax.jit(jm.sequential_test), calibrator, p)}
+        )
+        row(
+            name,
+            *(f"{1e6 * time / p.size:.2f}" for time in times.values()),
+            f"{compiling['plain']:.1f}",
+        )
+
+
+if __name__ == "__main__":
+    print_machine()
+    conformal()
+    monitors()
+    defaults()

@@ -1,0 +1,41 @@
+"""Timing that holds up on a noisy machine: candidates take turns, and medians are compared."""
+
+import statistics
+import time
+
+import jax
+
+from jaxmono.studies.throughput import environment
+
+
+def seconds(function):
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def in_turns(functions, rounds=5):
+    """By name: the median time of a call, and how much longer the first one took to compile."""
+    first = {name: seconds(function) for name, function in functions.items()}
+    times = [
+        {name: seconds(function) for name, function in functions.items()} for _ in range(rounds)
+    ]
+    medians = {name: statistics.median(row[name] for row in times) for name in functions}
+    return medians, {name: max(0.0, first[name] - medians[name]) for name in functions}
+
+
+def print_machine():
+    report = environment()
+    versions = report["versions"]
+    print("{devices} × {device}, {cpu_cores} cores".format(**report), end=", ")
+    print(f"Python {versions['python']}, JAX {versions['jax']}\n")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*titles):
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))

@@ -1,0 +1,58 @@
+import dataclasses
+import subprocess
+import sys
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmono as jm
+from jaxmono.core.native import one_kernel, row_max, row_sum
+from jaxmono.core.numerics import LongSum, minus_product
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    code = (
+        "import jax; before = dict(jax.config.values); import jaxmono, jaxmono.cli.main;"
+        "assert dict(jax.config.values) == before;"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_modules_are_frozen_and_rebuilt_without_validation():
+    og = jm.OnlineGrenander(0.5, 2.0)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        og.lower = 0.1
+    assert jax.tree.map(lambda bound: -bound, og).upper == -2
+
+
+def test_long_sum_keeps_what_float32_drops():
+    def add(total, _):
+        return total.plus(jnp.float32(0.1)).tidy(), None
+
+    total, _ = jax.lax.scan(add, LongSum.of(jnp.float32(0)), length=100_000)
+    assert float(total.head) + float(total.rest) == pytest.approx(
+        1e5 * float(np.float32(0.1)), abs=1e-6
+    )
+
+
+def test_minus_product_survives_cancellation():
+    a, b = np.float32(3), np.float32(1 / 3)
+    exact = 1 - Fraction(float(a)) * Fraction(float(b))
+    assert jax.jit(minus_product)(np.float32(1), a, b) == pytest.approx(float(exact), rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [1, 3, 17, 129, 2049])
+def test_reductions_in_a_kernel(size, rng):
+    x = rng.normal(size=size).astype(np.float32) - 5
+    total, largest = jax.jit(one_kernel(lambda x: (row_sum(x), row_max(x))))(x)
+    assert total == pytest.approx(x.sum(dtype=float), rel=1e-6)
+    assert largest == x.max()
+
+
+def test_a_kernel_may_have_an_argument_that_optimisation_removes():
+    kernel = one_kernel(lambda x, unused: x + jnp.concatenate([x, unused])[:2])
+    np.testing.assert_array_equal(jax.jit(kernel)(jnp.ones(2), jnp.ones(5)), [2, 2])

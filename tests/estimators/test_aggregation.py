@@ -1,0 +1,80 @@
+import jax
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import jaxmono as jm
+import oracles
+import streams
+from jaxmono.estimators import aggregation_kernels as kernels
+from jaxmono.experts import table
+
+
+@pytest.fixture(params=["linear", "wide", "untabulated"])
+def scores(request, monkeypatch):
+    """The whole-stream path by each schedule."""
+    if request.param == "wide":
+        monkeypatch.setattr(kernels, "_scan", kernels._on_accelerator)
+    if request.param == "untabulated":
+        monkeypatch.setattr(table, "MAX_TABLE", 0)
+    run = jax.jit(jax.vmap(lambda ea, x: ea._stream(x), (None, 0)))
+    return lambda ea, x: np.asarray(run(ea, oracles.widen(x).astype(x.dtype)))
+
+
+def test_hostile_streams(scores, dtype, tolerance, rng):
+    experts = jm.experts.concatenate([jm.experts.geometric(), jm.experts.log_spaced()])
+    for members in (jm.experts.geometric(), experts):
+        log_prior = rng.normal(size=members.batch_shape).astype(dtype)
+        x = streams.hostile(300, dtype)
+        expected = [oracles.aggregation(members, stream, log_prior) for stream in x]
+        result = scores(jm.ExpertAggregation(members, log_prior), x)
+        np.testing.assert_allclose(result, expected, atol=tolerance, rtol=0)
+
+
+def test_an_expert_comes_back_from_thousands_of_nats_behind(scores, dtype, tolerance):
+    experts = jm.Histogram([[0, 0.5, 1], [0, 0.4, 1]], np.log([[1.9, 0.1], [1, 1]]))
+    x = np.r_[np.full(2000, 0.9), np.full(10_000, 0.1)].astype(dtype)
+    ea = jm.ExpertAggregation(experts)
+    stepwise = jax.lax.scan(ea.update, ea.init(), x)[1]
+    for log_f in (scores(ea, x[None])[0], np.asarray(stepwise)):
+        np.testing.assert_allclose(log_f, oracles.aggregation(experts, x), atol=tolerance, rtol=0)
+        best = oracles.expert_log_heights(experts, x).sum(axis=0).max()
+        assert log_f.sum(dtype=float) == pytest.approx(best - np.log(2), abs=0.01)
+
+
+def test_zero_heights(scores):
+    logs = [[np.log(4), -np.inf], [np.log(2), -np.inf], [0, 0]]
+    experts = jm.Histogram([[0, 0.25, 1], [0, 0.5, 1], [0, 0.5, 1]], logs)
+    ea = jm.ExpertAggregation(experts, [0, 0, -np.inf])
+    x = np.array([0.1, 0.9, 0.1, 0.4, 0.1], np.float32)
+    by_hand = [3, 0, 10 / 3, 0.4, 2]  # the impossible point leaves the weights as they were
+    np.testing.assert_allclose(np.exp(scores(ea, x[None])[0]), by_hand, 1e-5)
+    np.testing.assert_allclose(np.exp(jax.lax.scan(ea.update, ea.init(), x)[1]), by_hand, 1e-5)
+
+
+@pytest.mark.parametrize("limit", [0, 2**24])
+def test_weights_and_density(limit, monkeypatch, rng, x64):
+    monkeypatch.setattr(table, "MAX_TABLE", limit)
+    experts, x = jm.experts.geometric(), rng.beta(1, 2, 50)
+    ea = jm.ExpertAggregation(experts)
+    state, _ = ea.extend(ea.init(), x)
+    weights = softmax(oracles.expert_log_heights(experts, x).sum(axis=0))
+    np.testing.assert_allclose(ea.weights(state), weights, atol=1e-12)
+    mixed = np.exp(oracles.expert_log_heights(experts, x)) @ weights
+    np.testing.assert_allclose(np.exp(ea.density(state).log_prob(x)), mixed, 1e-10)
+
+
+def test_bad_experts_and_priors():
+    good, edges = np.log([[1, 1], [1.5, 0.5]]), [0, 0.5, 1]
+    with pytest.raises(ValueError, match=r"log_heights\[1, 1\].*rises"):
+        jm.ExpertAggregation(jm.Histogram(edges, good[:, ::-1]))
+    with pytest.raises(ValueError, match=r"integral of experts\[0\] is 1.1"):
+        jm.ExpertAggregation(jm.Histogram(edges, good + 0.1))
+    for log_prior in ([0], [0, np.nan], [-np.inf, -np.inf]):
+        with pytest.raises(ValueError, match="log_prior"):
+            jm.ExpertAggregation(jm.Histogram(edges, good), log_prior)
+    traced = jax.jit(
+        lambda logs: jm.ExpertAggregation(jm.Histogram(edges, logs)).log_likelihoods([0.1])
+    )
+    assert np.isnan([traced(good[:, ::-1]), traced(good + 0.1)]).all()
+    assert traced(good)[0] == pytest.approx(np.log(1.25), abs=1e-6)

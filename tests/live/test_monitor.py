@@ -1,0 +1,97 @@
+import logging
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxmono as jm
+import oracles
+
+SAVED = Path(__file__).parents[1] / "data"
+
+
+def assert_matches(monitor, test):
+    assert (monitor.n, monitor.stopping_time) == (test.log_wealth.size, test.stopping_time)
+    assert monitor.log_wealth == pytest.approx(float(test.log_wealth[-1]), abs=1e-8)
+    assert monitor.p_value == pytest.approx(float(test.p_value[-1]), rel=1e-8)
+
+
+def test_capacity_grows_without_compiling_at_every_step(rng, tmp_path, caplog):
+    p, monitor = rng.beta(0.7, 1, 1100), jm.Monitor(jm.OnlineGrenander())
+    monitor.update(p[0])
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for value in p[1:1000]:
+            monitor.update(value)
+    assert not caplog.records
+    monitor.update(p[1000:1050])
+    monitor.save(tmp_path / "monitor")
+    monitor = jm.Monitor.load(tmp_path / "monitor")
+    monitor.update(p[1050:])
+    log_wealth = oracles.online_grenander(p).cumsum()
+    assert monitor.log_wealth == pytest.approx(log_wealth[-1], abs=1e-9)
+    assert monitor.stopping_time == np.argmax(log_wealth >= np.log(20)) + 1
+    assert not jax.config.jax_enable_x64
+
+
+def test_scores_in_any_pieces_with_a_restart(rng, tmp_path):
+    scores = 2**60 + np.r_[rng.integers(0, 6, 4300), rng.integers(-2, 4, 200)]
+    monitor = jm.Monitor(kind="scores", seed=3)
+    for part in np.split(scores, [1, 3, 4200, 4200, 4330]):
+        monitor.update(part)
+        monitor.save(tmp_path / "monitor")
+        monitor = jm.Monitor.load(tmp_path / "monitor")
+    with jax.enable_x64(True):
+        assert_matches(
+            monitor, jm.conformal_test(jax.random.key(3), jm.calibrators.changepoint(), scores)
+        )
+    assert monitor.stopping_time > 4300
+
+
+@pytest.mark.parametrize("bad", [np.nan, 1.5, [0.1, -1], "0.5", None, [[0.1]]])
+def test_a_bad_value_leaves_it_unchanged(bad):
+    monitor = jm.Monitor(jm.calibrators.power(0.5))
+    monitor.update(0.01)
+    with pytest.raises(ValueError, match="values"):
+        monitor.update(bad)
+    monitor.update(0.25)
+    assert (monitor.n, monitor.log_wealth) == (2, pytest.approx(np.log(5)))
+
+
+def test_code_is_not_saved_so_it_is_passed_again(tmp_path):
+    def learner(rate):
+        return jm.OnlineGradient(optax.sgd(rate), jm.experts.uniforms([0, 0.5, 1]))
+
+    monitor = jm.Monitor(learner(1.0))
+    monitor.update(0.9)
+    monitor.save(tmp_path / "monitor")
+    with pytest.raises(ValueError, match="Pass the same calibrator"):
+        jm.Monitor.load(tmp_path / "monitor")
+    with pytest.raises(ValueError, match="another calibrator"):
+        jm.Monitor.load(tmp_path / "monitor", learner(2.0))
+    resumed = jm.Monitor.load(tmp_path / "monitor", learner(1.0))
+    resumed.update(0.1)
+    assert resumed.log_wealth == pytest.approx(np.log(0.5 * (1 + 1 / (1 + np.e))), abs=1e-6)
+
+
+def every_kind_of_state():
+    experts = jm.experts.geometric(cuts=[0.5], cut_counts=[1])
+    members = [
+        jm.OnlineGrenander(0.1),
+        jm.ExpertAggregation(experts),
+        jm.SleepingStart(experts),
+        jm.FixedShare([jm.calibrators.step(), jm.calibrators.power_martingale()]),
+        jm.PredictiveRecursion(components=experts),
+        jm.LatticeAggregation(3, 2),
+    ]
+    return jm.Monitor(jm.Mixture(members), kind="scores", direction="larger")
+
+
+def test_format_1_still_opens_and_resumes():
+    # The file is `every_kind_of_state()` after the first five of these scores.
+    scores, unbroken = [3, 1, 4, 1, 5, 9, 2, 6], every_kind_of_state()
+    unbroken.update(scores)
+    resumed = jm.Monitor.load(SAVED / "monitor_format_1.npz")
+    resumed.update(scores[5:])
+    assert (resumed.n, resumed.log_wealth) == (8, pytest.approx(unbroken.log_wealth, abs=1e-6))

@@ -1,0 +1,94 @@
+import errno
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmono as jm
+
+SAVED = Path(__file__).parents[1] / "data" / "study_format_1.npz"
+
+
+def run(path, replications=20, **change):
+    arguments = {
+        "key": jax.random.key(0),
+        "truth": jm.densities.Linear(1.25),
+        "estimators": {"power": jm.calibrators.power(0.8)},
+        "n": 30,
+        "chunk_size": 8,
+    }
+    return jm.simulate(**arguments | change, replications=replications, checkpoint=path)
+
+
+def test_a_finished_study_extends_and_loads(tmp_path):
+    path = tmp_path / "study"
+    run(path)
+    extended, unbroken, loaded = run(path, 45), run(None, 45), jm.load_study(path)
+    for study in (extended, loaded, run(path, 45)):
+        np.testing.assert_allclose(study.risk["power"], unbroken.risk["power"], rtol=1e-9)
+        np.testing.assert_allclose(study.rate("power"), unbroken.rate("power"), rtol=1e-9)
+    assert loaded.key == jax.random.key(0)
+    assert loaded.versions["jax"] == jax.__version__
+    assert loaded.settings["truth"] == {"type": "Linear", "arguments": {"height": 1.25}}
+
+
+def test_format_1_still_opens_and_extends(tmp_path):
+    assert jm.load_study(SAVED).replications == 20
+    (tmp_path / "study").write_bytes(SAVED.read_bytes())
+    np.testing.assert_allclose(
+        run(tmp_path / "study", 45).risk["power"], run(None, 45).risk["power"], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"n": 31}, "n was 30"),
+        ({"key": jax.random.key(1)}, "key was"),
+        ({"truth": jm.densities.Linear(1.3)}, "truth was"),
+        ({"estimators": {"power": jm.calibrators.power(0.7)}}, "estimators"),
+        ({"regret": True}, "regret was false"),
+        ({"replications": 10}, "holds 20 replications"),
+    ],
+)
+def test_other_settings_destroy_nothing(change, words, tmp_path):
+    path = tmp_path / "study"
+    run(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"different settings.*{words}"):
+        run(path, **change)
+    assert path.read_bytes() == before
+
+
+def test_a_change_in_a_user_s_code_is_noticed(tmp_path):
+    def truth(density):
+        methods = {name: staticmethod(getattr(density, name)) for name in ("sample", "log_prob")}
+        return type("Truth", (), methods)()
+
+    run(tmp_path / "study", truth=truth(jm.densities.Linear()))
+    with pytest.raises(ValueError, match="other numbers"):
+        run(tmp_path / "study", 30, truth=truth(jm.densities.Quadratic()))
+
+
+def test_a_damaged_checkpoint_is_left_alone(tmp_path):
+    path = tmp_path / "study"
+    path.write_bytes(damaged := SAVED.read_bytes()[:-40])
+    with pytest.raises(ValueError, match="damaged"):
+        run(path)
+    assert path.read_bytes() == damaged
+
+
+def test_a_full_disk_destroys_nothing(tmp_path, monkeypatch):
+    path = tmp_path / "study"
+    run(path)
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space left.*unchanged"):
+        run(path, 40)
+    assert list(tmp_path.iterdir()) == [path]
+    assert jm.load_study(path).replications == 20
