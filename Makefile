@@ -14,7 +14,7 @@ test: $(call VENV,test)/ready
 	$(call BIN,test)/ruff check .
 	$(call BIN,test)/ruff format --check .
 	$(call BIN,test)/mypy
-	$(call BIN,test)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 benchmarks: $(call VENV,benchmarks)/ready
 	for name in estimators sequential lattice; do \

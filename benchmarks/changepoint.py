@@ -43,7 +43,7 @@ def delays(change, noise, shift, replications):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=500, help="a tenth of it at 5,000")
+    parser.add_argument("--replications", type=int, default=400, help="a tenth of it at 5,000")
     count = parser.parse_args().replications
     header("change after", "noise", "changepoint()", *(peer.__name__ for peer in PEERS))
     for change, noise in CASES:

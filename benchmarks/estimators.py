@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression
 
 import jaxmono as jm
 from jaxmono.core.native import one_kernel, pick
+from jaxmono.core.schedule import compile_for, cpu_cores
 from jaxmono.studies import plots
 from jaxmono.studies.throughput import aggregation
 from timing import header, in_turns, print_machine, row
@@ -83,7 +84,7 @@ def grenander(panel):
     header("truth", "n", "SciPy µs", "OG µs", "times faster", "bounded / plain", "compile s")
     for name, truth in TRUTHS.items():
         points = []
-        for n in (1000, 10_000, 100_000):
+        for n in (1000, 10_000, 100_000)[: 3 if name == "linear" else 2]:
             count = 2**21 // n // 4 * 4 if n > 1000 else 2048
             x = np.asarray(truth.sample(KEY, (10 if n == 1000 else 1, n)), float)
             candidates = {
@@ -110,30 +111,29 @@ def grenander(panel):
 @one_kernel
 def multiply_add(table, cells):
     """The floor: one multiply-add an expert a step, with no sum over the experts."""
-    return jax.lax.scan(
-        lambda total, c: (total + table[0] * pick(table, c), None), table[0], cells
-    )[0]
+    return jax.lax.scan(lambda total, c: (total + 0.5 * pick(table, c), None), table[0], cells)[0]
 
 
 def aggregations(panel):
     header("experts", "plain µs", "EA µs", "times faster", "floor µs", "EA / floor", "compile s")
-    points, cores = [], jm.core.schedule.cpu_cores()
+    points, cores = [], cpu_cores()
     cells = jax.random.randint(KEY, (2**18,), 0, 10)
     for size, count in ((123, 4096), (1230, 2048), (12_300, 128)):
         ea = aggregation(size)
         plain = PlainAggregation.of(ea)
+        floor = compile_for(multiply_add.lower(plain.table, cells), jax.default_backend())
         candidates = {
             "ea": study(TRUTHS["linear"], ea, 1000, count),
             "plain": study(TRUTHS["linear"], plain, 1000, count // 2),
-            "floor": partial(multiply_add, plain.table, cells),
+            "floor": partial(floor, plain.table, cells),
         }
         times, compiling = in_turns(candidates)
         ours, theirs = 1e3 * times["ea"] / count, 2e3 * times["plain"] / count
-        floor = 1e6 * times["floor"] / cells.size / cores
+        least = 1e6 * times["floor"] / cells.size / cores
         figures = (
             f"{theirs / ours:.1f}",
-            f"{floor:.3f}",
-            f"{ours / floor:.1f}",
+            f"{least:.3f}",
+            f"{ours / least:.1f}",
             f"{compiling['ea']:.1f}",
         )
         row(f"{size:,}", f"{theirs:.2f}", f"{ours:.3f}", *figures)

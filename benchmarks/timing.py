@@ -14,7 +14,7 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def in_turns(functions, rounds=5):
+def in_turns(functions, rounds=3):
     """By name: the median time of a call, and how much longer the first one took to compile."""
     first = {name: seconds(function) for name, function in functions.items()}
     times = [

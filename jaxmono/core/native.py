@@ -117,3 +117,10 @@ def row_max(values: Array) -> Array:
     if _in_kernel.get() and values.ndim == 1:
         return _fold(lambda a, b: jnp.where(a > b, a, b), values, -jnp.inf)
     return values.max(axis=-1)
+
+
+def least_integer(values: Array) -> Array:
+    """The minimum of a vector of integers. XLA's own vectorises up to 32 of them."""
+    if values.size <= 32:
+        return values.min()
+    return _fold(jnp.minimum, values, jnp.iinfo(values.dtype).max)

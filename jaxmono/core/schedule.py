@@ -42,6 +42,11 @@ def native_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     return differentiable_by_platform(cpu=one_kernel(function), accelerator=function)
 
 
+def compile_for(lowered: Any, platform: str) -> Any:
+    """Compile a whole program. XLA leaves a CPU's 512-bit vectors unused unless it is asked."""
+    return lowered.compile({"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None)
+
+
 def in_threads(
     function: Callable[[Any], T], items: Iterable[Any], workers: int
 ) -> Generator[T, None, None]:

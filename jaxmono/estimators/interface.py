@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.core.pytree import Carrier, Module
-from jaxmono.core.schedule import cpu_cores, in_threads
+from jaxmono.core.schedule import compile_for, cpu_cores, in_threads
 from jaxmono.isotonic.bounded import Bounds
 from jaxmono.isotonic.grenander import best_log_likelihoods
 
@@ -130,7 +130,7 @@ def _on_all_cores(estimator: Estimator, x: Array) -> Array:
     # Equal shares compile once, so the last may overlap the one before.
     firsts = range(0, len(streams), share)
     parts = [lax.dynamic_slice_in_dim(streams, first, share) for first in firsts]
-    compiled = _log_likelihoods.lower(estimator, parts[0]).compile()
+    compiled = compile_for(_log_likelihoods.lower(estimator, parts[0]), "cpu")
     *results, last = in_threads(
         lambda part: jax.block_until_ready(compiled(estimator, part)), parts, len(parts)
     )

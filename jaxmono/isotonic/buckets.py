@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.native import pick, put, sealed
+from jaxmono.core.native import least_integer, pick, put, sealed
 from jaxmono.core.numerics import integer_like
 
 
@@ -61,7 +61,7 @@ def _place_mask(size: int) -> int:
 
 def _least(keys: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
     """The place of the least key, and its value, or -1 for any negative value."""
-    key, mask = jnp.min(keys), _place_mask(keys.size)
+    key, mask = least_integer(keys), _place_mask(keys.size)
     value = jnp.where(key < 0, -1, lax.bitcast_convert_type(key & ~mask, dtype))
     return (key & mask).astype(jnp.int32), value
 
@@ -159,4 +159,8 @@ def _scan(buckets: Buckets, bucket: Array, start: Point, end: Point) -> tuple[Ar
     slope = (pick(buckets.before, bucket + 1) - before) / (pick(buckets.last, bucket) - first)
     # The first leaf's excess is not negative, so the greatest bits are the greatest float.
     excess = lax.bitcast_convert_type(within - slope * (x - first), integer_like(x.dtype))
-    return bucket * buckets.width + place, least, lax.bitcast_convert_type(excess.max(), x.dtype)
+    return (
+        bucket * buckets.width + place,
+        least,
+        lax.bitcast_convert_type(~least_integer(~excess), x.dtype),
+    )

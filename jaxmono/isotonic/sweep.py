@@ -128,30 +128,35 @@ def _split(state: _Repair) -> _Repair:
     return _Repair(hull, _look(hull, middle), work + found.scans + 1)
 
 
+def _move(state: _Repair) -> _Repair:
+    """Remove the vertex where an edge is dented, or else go on to the next edge."""
+    hull, look, work = state
+    start, end = look.start.leaf, look.end.leaf
+    # Without a dent these writes change nothing.
+    new_start = jnp.where(look.dented, look.earlier, start)
+    previous = put(hull.previous, start, jnp.where(look.dented, -1, look.earlier))
+    hull = hull._replace(
+        previous=put(previous, end, new_start),
+        following=put(hull.following, new_start, end),
+        slack=put(hull.slack, end, jnp.where(look.dented, 0, pick(hull.slack, end))),
+    )
+    return _Repair(hull, _look(hull, jnp.where(look.dented, end, look.following)), work + 1)
+
+
 def _settle(hull: _Hull, last: Array) -> tuple[_Hull, Array]:
     """Restore the hull after an observation under one edge: Graham's scan up to its end."""
 
+    def must_move(state: _Repair) -> Array:
+        look = state.look
+        return ~look.doubtful & (look.dented | (look.end.leaf != last))
+
     def proceed(state: _Repair) -> _Repair:
-        hull, look, work = lax.while_loop(lambda state: state.look.doubtful, _split, state)
-        start, end = look.start.leaf, look.end.leaf
-        # Remove a dented vertex. Otherwise these writes change nothing.
-        new_start = jnp.where(look.dented, look.earlier, start)
-        previous = put(hull.previous, start, jnp.where(look.dented, -1, look.earlier))
-        hull = hull._replace(
-            previous=put(previous, end, new_start),
-            following=put(hull.following, new_start, end),
-            slack=put(hull.slack, end, jnp.where(look.dented, 0, pick(hull.slack, end))),
-        )
-        target = jnp.where(look.dented | (end == last), end, look.following)
-        return _Repair(hull, _look(hull, target), work + 1)
+        state = lax.while_loop(lambda state: state.look.doubtful, _split, state)
+        return lax.while_loop(must_move, _move, state)
 
-    def unsettled(state: _Repair) -> Array:
-        return state.look.doubtful | state.look.dented | (state.look.end.leaf != last)
-
-    hull, _, work = lax.while_loop(
-        unsettled, proceed, _Repair(hull, _look(hull, last), jnp.int32(0))
-    )
-    return hull, work
+    start = _Repair(hull, _look(hull, last), jnp.int32(0))
+    end = lax.while_loop(lambda state: state.look.doubtful | must_move(state), proceed, start)
+    return end.hull, end.work
 
 
 class _Run(NamedTuple):

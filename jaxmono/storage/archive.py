@@ -1,6 +1,7 @@
 """A versioned `.npz` archive with a JSON header, written atomically and never pickled."""
 
 import contextlib
+import functools
 import json
 import os
 import uuid
@@ -16,14 +17,16 @@ FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
 
 
-def versions() -> dict[str, str]:
-    def version(name: str) -> str:
-        try:
-            return metadata.version(name)
-        except metadata.PackageNotFoundError:
-            return "unknown"
+@functools.cache
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return "unknown"
 
-    return {name: version(name) for name in ("jaxmono", "jax", "jaxlib", "numpy")}
+
+def versions() -> dict[str, str]:
+    return {name: _version(name) for name in ("jaxmono", "jax", "jaxlib", "numpy")}
 
 
 @contextlib.contextmanager

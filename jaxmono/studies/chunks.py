@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmono.core.pytree import Module, static
-from jaxmono.core.schedule import cpu_cores
+from jaxmono.core.schedule import compile_for, cpu_cores
 
 # Observations a device takes at once: a CPU wants them in cache, an accelerator wants many.
 _CPU_OBSERVATIONS, _ACCELERATOR_OBSERVATIONS = 2**16, 2**24
@@ -133,7 +133,7 @@ def compile_chunks(
     else:
         each = -(-min(size, replications) // count)
     while True:
-        compiled = step.lower(job, key, np.uint32(0), each, mesh).compile()
+        compiled = compile_for(step.lower(job, key, np.uint32(0), each, mesh), local[0].platform)
         use = compiled.memory_analysis()
         needed = (
             1

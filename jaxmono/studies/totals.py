@@ -35,9 +35,8 @@ class Totals(NamedTuple):
         with np.errstate(invalid="ignore"):
             sums = curves.sum(axis=0)
             deviations = curves - sums / len(curves)
-            chosen = deviations[..., covariance_columns(times)]
-            # Not a matrix product, whose threads would compete with the study's.
-            products = np.einsum("rci,rcj->cij", chosen, chosen)
+            chosen = np.ascontiguousarray(deviations[..., covariance_columns(times)].swapaxes(0, 1))
+            products = chosen.swapaxes(1, 2) @ chosen
         places = np.where(stops > 0, stops - 1, stops + bins)
         counts = np.array([np.bincount(test, minlength=bins) for test in places.T], np.int64)
         squares = (deviations**2).sum(axis=0)

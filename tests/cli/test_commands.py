@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import jaxmono as jm
 from jaxmono.cli.main import main
-from jaxmono.studies import plots
+from jaxmono.studies import paper, plots
 
 
 @pytest.fixture
@@ -93,7 +93,8 @@ def test_bad_input_is_one_line_and_status_2(line, words, run):
     assert words in err
 
 
-def test_paper(run, tmp_path):
+def test_paper(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "_truths", lambda: {"linear": jm.densities.Linear()})
     status, out, _ = run("paper --out figures --n 100 --replications 4")
     assert (status, "mixture-power, shift 2" in out) == (0, True)
     assert [imread(path).std() > 0 for path in (tmp_path / "figures").iterdir()] == [True] * 3

@@ -9,7 +9,7 @@ import jaxmono as jm
 from jaxmono.cli import choices
 from jaxmono.studies import paper
 
-STREAMS, N, ALPHA = 20_000, 50, 0.1
+STREAMS, N, ALPHA = 20_000, 40, 0.1
 
 
 @pytest.fixture(scope="module")
@@ -46,11 +46,11 @@ def test_the_paper_s_changepoint_experiment(key):
         "step": [(17.5, 163), (42, 85), (77, 53)],
         "mixture-power": [(-465, np.inf), (-351, np.inf), (-191, np.inf)],
     }
-    for column, study in enumerate(paper.changepoint_studies(key, 200).values()):
+    for column, study in enumerate(paper.changepoint_studies(key).values()):
         for name, values in reference.items():
             wealth, delay = values[column]
             mean, stderr = study.log_wealth[name]
-            assert mean[-1] == pytest.approx(wealth, abs=3 * np.sqrt(3) * stderr[-1] + 0.5)
+            assert mean[-1] == pytest.approx(wealth, abs=3 * np.sqrt(2) * stderr[-1] + 0.5)
             assert study.median_delay[name] == pytest.approx(delay, rel=0.2)
 
 

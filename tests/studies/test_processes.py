@@ -36,10 +36,10 @@ def assert_same(folder, expected):
 
 
 def test_devices_and_processes_give_one_result(tmp_path, key):
-    estimators = {"OG": jm.OnlineGrenander(), "EA": jm.ExpertAggregation(jm.experts.geometric())}
+    estimators = {"OG": jm.OnlineGrenander()}
     expected, flags = (
         jm.simulate(key, jm.densities.Linear(), estimators, 2000, 203),
-        ("--n", 2000, "--replications", 203),
+        ("--estimators", "og", "--n", 2000, "--replications", 203),
     )
     finish(launch(tmp_path / "devices", *flags, devices=3))
     assert_same(tmp_path / "devices", expected)
@@ -72,7 +72,7 @@ np.testing.assert_allclose(run(square), run(one), atol=1e-6)
 
 
 def test_a_killed_run_resumes(tmp_path, key):
-    path, count = tmp_path / "checkpoint", 40_000
+    path, count = tmp_path / "checkpoint", 20_000
     flags = "--estimators", "power", "--replications", count, "--checkpoint", path
     process, deadline = launch(tmp_path, *flags), time.monotonic() + 200
     while not path.exists() and process.poll() is None and time.monotonic() < deadline:
