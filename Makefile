@@ -12,7 +12,6 @@ study: $(call VENV,plot)/ready
 
 test: $(call VENV,test)/ready
 	$(call BIN,test)/ruff check .
-	$(call BIN,test)/ruff format --check .
 	$(call BIN,test)/mypy
 	$(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 

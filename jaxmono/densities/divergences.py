@@ -1,7 +1,6 @@
 """Distances between densities on [0, 1]: exact for two histograms, otherwise by quadrature."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -51,7 +50,7 @@ def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Arra
     return jnp.repeat(ends, len(_NODES), axis=0), log_values(p), log_values(q)
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnums=0)
 def _integrate(term: _Term, p: Density, q: Density) -> Array:
     batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
     if batch:

@@ -141,7 +141,8 @@ def _bounds(buckets: Buckets, start: Point, end: Point) -> Array:
     corners = (buckets.first, buckets.before[:-1]), (buckets.last, buckets.before[1:])
     out = [(end.total - y - buckets.bulge) / (end.position - x) for x, y in corners]
     into = [(y - start.total + buckets.bulge) / (x - start.position) for x, y in corners]
-    bound = jnp.where(out[0] < out[1], *out) - jnp.where(into[0] > into[1], *into)
+    bound = jnp.where(out[0] < out[1], out[0], out[1])
+    bound -= jnp.where(into[0] > into[1], into[0], into[1])
     whole = (buckets.first > start.position) & (buckets.last < end.position)
     touched = (buckets.last > start.position) & (buckets.first < end.position)
     return _keys(jnp.where(whole, bound, jnp.where(touched, -jnp.inf, jnp.inf)))
