@@ -3,6 +3,14 @@ import numpy as np
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def _compile_quickly(request, monkeypatch):
+    """Compiling is most of the suite's time, so LLVM optimises only tests marked `optimised`."""
+    quick = request.node.get_closest_marker("optimised") is None
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Each precision in turn, with JAX set to match."""

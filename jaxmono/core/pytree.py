@@ -58,17 +58,26 @@ class Module:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
 
+def _identity(value: Any) -> Any:
+    return (type(value), value) if type(value) in (bool, int, float, str) else id(value)
+
+
 class _ByIdentity:
-    """Makes any object hashable, so that it can be part of a pytree's structure."""
+    """Makes any object hashable, so that it can be part of a pytree's structure.
+
+    Its attributes count too, so that setting one does not bring back stale compiled code.
+    """
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        # Holding the attributes keeps their ids from being reused.
+        self.value, self._attributes = value, dict(getattr(value, "__dict__", {}))
+        self._key = _identity(value), *map(_identity, self._attributes.values())
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, _ByIdentity) and other._key == self._key
 
 
 class Carrier(Module):

@@ -70,9 +70,9 @@ def _integrate(term: _Term, p: Density, q: Density) -> Array:
     histograms = [d.log_heights.dtype for d in (p, q) if isinstance(d, Histogram)]
     dtype = np.result_type(*histograms) if histograms else default_float()
     ends, log_p, log_q = _cells(p, q, dtype)
-    masses = (bin_masses(ends, logs[:, None])[:, 0] for logs in (log_p, log_q))
+    mass_p, mass_q = (bin_masses(ends, logs[:, None])[:, 0] for logs in (log_p, log_q))
     matters = (ends[:, 1] > ends[:, 0]) & (log_p != -jnp.inf)
-    return jnp.sum(term(*masses, jnp.where(matters, log_p - log_q, 0)))
+    return jnp.sum(term(mass_p, mass_q, jnp.where(matters, log_p - log_q, 0)))
 
 
 def _on_unit_interval(p: Any, q: Any) -> tuple[Density, Density]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, log_sum_exp
+from jaxmono.core.pytree import Carrier
 from jaxmono.densities.base import inside_unit
 from jaxmono.densities.histogram import Histogram, require_decreasing, unchecked
 
@@ -115,8 +116,9 @@ def log_spaced(
 
 
 @jax.jit
-def _cell_averages(density: Any, edges: Array) -> tuple[Array, Array, Array]:
-    """Log mean heights [..., cells], and the log-density at each cell's two ends."""
+def _cell_averages(carrier: Carrier, edges: Array) -> tuple[Array, Array, Array]:
+    """Log mean heights [..., cells], the log-density at each right edge, and the edges."""
+    density = carrier.value
     edges = edges.reshape(edges.shape + (1,) * len(getattr(density, "batch_shape", ())))
     at_edges = jnp.moveaxis(density.log_prob(inside_unit(edges)), 0, -1).astype(edges.dtype)
     below = jnp.moveaxis(density.cdf(edges), 0, -1).astype(edges.dtype)
@@ -133,7 +135,7 @@ def from_density(density: Any, breakpoints: Values | None = None) -> Histogram:
     """The histogram that gives each cell the mass that a decreasing density does.
 
     Args:
-        density: a pytree with `log_prob` and `cdf`. A batch gives a batch of experts.
+        density: anything with `log_prob` and `cdf`. A batch gives a batch of experts.
         breakpoints: [cells + 1], rising from 0 to 1. The default is `log_grid()`.
 
     >>> shifts = jm.densities.GaussianShift(jnp.linspace(0.1, 3, 30))
@@ -142,7 +144,7 @@ def from_density(density: Any, breakpoints: Values | None = None) -> Histogram:
     """
     edges = _grid(breakpoints)
     with jax.ensure_compile_time_eval():
-        logs, at_edges, all_edges = _cell_averages(density, edges)
+        logs, at_edges, all_edges = _cell_averages(Carrier(density), edges)
     if is_concrete(at_edges):
         require_decreasing("The density at these breakpoints", unchecked(all_edges, at_edges))
     return Histogram(edges, logs)

@@ -1,6 +1,7 @@
 """Estimators and densities as JSON: a stable name and the arguments that make them."""
 
 import hashlib
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -43,7 +44,7 @@ _CLASSES: dict[str, type[Module]] = {
     "SleepingStart": combinators.SleepingStart,
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
-_FOREIGN_DEPTH = 8  # how far to look into an object that cannot be rebuilt
+_MOST_OPENED = 100  # objects to look into, of those that cannot be rebuilt
 
 
 class NotRebuildableError(ValueError):
@@ -65,25 +66,30 @@ def _contents(value: Any) -> Mapping[str, Any]:
     return seen | {name: item for name, item in attributes.items() if not name.startswith("_")}
 
 
-def _describe(value: Any, store: Callable[[np.ndarray], Any], depth: int) -> Any:
-    def each(items: Mapping[str, Any], depth: int) -> dict[str, Any]:
-        return {name: _describe(item, store, depth) for name, item in items.items()}
+def _describe(value: Any, store: Callable[[np.ndarray], Any], opened: list[Any] | None) -> Any:
+    """`opened` lists the foreign objects looked into so far; with None, none is."""
+
+    def each(items: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: _describe(item, store, opened) for name, item in items.items()}
 
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, Carrier):
-        return _describe(value.value, store, depth)
+        return _describe(value.value, store, opened)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, jax.Array | np.ndarray | np.number):
         array = np.asarray(value)
         return array.item() if array.ndim == 0 else store(array)
     if type(value) in (list, tuple):
-        return [_describe(item, store, depth) for item in value]
+        return [_describe(item, store, opened) for item in value]
     if type(value) in _NAMES:
-        return {"type": _NAMES[type(value)], "arguments": each(value._arguments(), depth)}
-    name = getattr(value, "__name__", type(value).__name__)
-    return {"object": str(name), "contents": each(_contents(value), depth - 1) if depth else {}}
+        return {"type": _NAMES[type(value)], "arguments": each(value._arguments())}
+    contents = {}
+    if opened is not None and len(opened) < _MOST_OPENED and not inspect.ismodule(value):
+        opened.append(value)
+        contents = each(_contents(value))
+    return {"object": str(getattr(value, "__name__", type(value).__name__)), "contents": contents}
 
 
 def _digest(array: np.ndarray) -> Any:
@@ -94,7 +100,7 @@ def _digest(array: np.ndarray) -> Any:
 
 def summary(value: Any) -> Any:
     """A description to show and to compare, with large arrays as checksums."""
-    return _describe(value, _digest, _FOREIGN_DEPTH)
+    return _describe(value, _digest, [])
 
 
 def recipe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -105,7 +111,7 @@ def recipe(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         arrays[name] = array
         return {"array": name}
 
-    return _describe(value, store, 0)
+    return _describe(value, store, None)
 
 
 def rebuild(description: Any, arrays: Mapping[str, np.ndarray]) -> Any:

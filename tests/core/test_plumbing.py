@@ -29,6 +29,7 @@ def test_modules_are_frozen_and_rebuilt_without_validation():
     assert jax.tree.map(lambda bound: -bound, og).upper == -2
 
 
+@pytest.mark.optimised
 def test_long_sum_keeps_what_float32_drops():
     def add(total, _):
         return total.plus(jnp.float32(0.1)).tidy(), None
@@ -39,6 +40,7 @@ def test_long_sum_keeps_what_float32_drops():
     )
 
 
+@pytest.mark.optimised
 def test_minus_product_survives_cancellation():
     a, b = np.float32(3), np.float32(1 / 3)
     exact = 1 - Fraction(float(a)) * Fraction(float(b))

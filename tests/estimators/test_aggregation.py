@@ -31,6 +31,7 @@ def test_hostile_streams(scores, dtype, tolerance, rng):
         np.testing.assert_allclose(result, expected, atol=tolerance, rtol=0)
 
 
+@pytest.mark.optimised
 def test_an_expert_comes_back_from_thousands_of_nats_behind(scores, dtype, tolerance):
     experts = jm.Histogram([[0, 0.5, 1], [0, 0.4, 1]], np.log([[1.9, 0.1], [1, 1]]))
     x = np.r_[np.full(2000, 0.9), np.full(10_000, 0.1)].astype(dtype)

@@ -37,6 +37,7 @@ def scores(request, monkeypatch):
     )
 
 
+@pytest.mark.optimised
 def test_hostile_streams(scores, dtype, tolerance, rng):
     for bounds in BOUNDS:
         result = scores(jm.OnlineGrenander(*bounds), streams.hostile(150, dtype))
@@ -66,6 +67,7 @@ def test_short_streams_and_powers_of_two(n, scores, x64):
         np.testing.assert_allclose(result, expected(n, np.float64, bounds), atol=1e-9, rtol=0)
 
 
+@pytest.mark.optimised
 def test_long_streams_whether_or_not_the_sweep_finishes(rng):
     n = online.SHORT_STREAM + 3000
     x = streams.hostile(n, np.float32)

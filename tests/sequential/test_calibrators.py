@@ -9,6 +9,7 @@ import streams
 c, d = jm.calibrators, jm.densities
 
 
+@pytest.mark.optimised
 def test_fixed_calibrators_from_the_smallest_normal_to_one(dtype):
     tiny = np.finfo(dtype).tiny
     p = np.r_[np.geomspace(tiny, 0.5, 40), 1 - np.geomspace(1e-7, 0.7, 30)].astype(dtype)
@@ -61,6 +62,7 @@ def test_what_is_no_calibrator():
             make()
 
 
+@pytest.mark.optimised
 def test_adaptive_keeps_its_guarantees_and_beats_og(key, rng):
     n, count = 1000, 30
     truths = [

@@ -22,6 +22,7 @@ def nulls():
 
 
 @pytest.mark.parametrize("name", [name for name in choices.ESTIMATORS if name != "adaptive-fixed"])
+@pytest.mark.optimised
 def test_no_calibrator_exceeds_its_level(name, nulls):
     rates = jm.sequential_test(choices.estimator(name, 8), nulls, ALPHA).rejected.mean(axis=1)
     assert (rates <= ALPHA + 3 * np.sqrt(ALPHA * (1 - ALPHA) / STREAMS)).all()

@@ -71,6 +71,7 @@ np.testing.assert_allclose(run(square), run(one), atol=1e-6)
     )
 
 
+@pytest.mark.optimised
 def test_a_killed_run_resumes(tmp_path, key):
     path, count = tmp_path / "checkpoint", 20_000
     flags = "--estimators", "power", "--replications", count, "--checkpoint", path

@@ -100,6 +100,24 @@ def test_a_nan_is_not_averaged_away(key):
         assert np.isnan(jm.simulate_tests(key, Leaky(), POWER, 10, 200).power["power"].mean)
 
 
+def test_a_plain_truth_that_is_changed_between_studies(key):
+    class Constant:
+        def __init__(self):
+            self.value, self.owner, self.library = 0.25, self, np
+
+        def sample(self, key, shape):
+            return jnp.full(shape, self.value)
+
+        def log_prob(self, x):
+            return jnp.zeros_like(x)
+
+    truth = Constant()
+    for value in (0.25, 0.5):
+        truth.value = value
+        mean = jm.simulate(key, truth, POWER, 1, 1).log_likelihood["power"].mean
+        assert mean[0] == pytest.approx(np.log(0.8 * truth.value**-0.2), abs=1e-6)
+
+
 def test_a_tidy_table_and_a_progress_bar(key, capsys):
     study = jm.simulate(key, d.Linear(), POWER, 100, 50, progress=True, times=[10])
     assert "50/50" in capsys.readouterr().err
