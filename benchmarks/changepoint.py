@@ -1,7 +1,7 @@
 """Median delays of `changepoint()` and of crepes's martingales, on the same p-values.
 
 SleeperDrifter wakes its wealth at multiples of 100, so a change at such a time is the case
-that it bets on. The rows at 490 and 530 show the times in between.
+that it bets on. The row at 530 shows the times in between.
 """
 
 import argparse
@@ -13,7 +13,8 @@ from crepes.martingales import SimpleJumper, SleeperDrifter, SleeperStayer
 import jaxmono as jm
 from timing import header, row
 
-ALPHA, HORIZON = 0.1, 400
+ALPHA = 0.1
+HORIZONS = {0.5: 390, 1: 160, 2: 90}  # steps after the change, by shift
 PEERS = SimpleJumper, SleeperStayer, SleeperDrifter
 RNG = np.random.default_rng(0)
 NOISES = {
@@ -21,7 +22,7 @@ NOISES = {
     "Laplace": lambda shape: RNG.laplace(size=shape),
     "t(3)": lambda shape: RNG.standard_t(3, shape),
 }
-CASES = [(500, noise) for noise in NOISES] + [(time, "normal") for time in (100, 5000, 490, 530)]
+CASES = [(500, noise) for noise in NOISES] + [(time, "normal") for time in (100, 530, 5000)]
 
 
 def median_delay(stops, change):
@@ -30,7 +31,7 @@ def median_delay(stops, change):
 
 
 def delays(change, noise, shift, replications):
-    scores = NOISES[noise]((replications, change + HORIZON))
+    scores = NOISES[noise]((replications, change + HORIZONS[shift]))
     scores[:, change:] += shift
     p = jm.conformal_p_values(jax.random.key(change), scores)
     test = jm.sequential_test(jm.calibrators.changepoint(), p, ALPHA)
@@ -43,10 +44,10 @@ def delays(change, noise, shift, replications):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=400, help="a tenth of it at 5,000")
+    parser.add_argument("--replications", type=int, default=100, help="a tenth of it at 5,000")
     count = parser.parse_args().replications
     header("change after", "noise", "changepoint()", *(peer.__name__ for peer in PEERS))
     for change, noise in CASES:
         replications = count if change < 1000 else max(1, count // 10)
-        table = [delays(change, noise, shift, replications) for shift in (0.5, 1, 2)]
+        table = [delays(change, noise, shift, replications) for shift in HORIZONS]
         row(f"{change:,}", noise, *(", ".join(column) for column in zip(*table, strict=True)))

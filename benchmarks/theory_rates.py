@@ -59,6 +59,8 @@ def estimate(samples):
 
 def summary(curve):
     """The value at the last horizon, and the slope over all of them, which are independent."""
+    if curve.mean.min() <= 0:
+        return f"{curve.mean[-1]:.1f}; none"
     centred = np.log(HORIZONS) - np.log(HORIZONS).mean()
     weights = centred / (centred @ centred)
     error = np.linalg.norm(weights * curve.stderr / curve.mean)

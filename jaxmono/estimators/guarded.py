@@ -14,7 +14,7 @@ from jaxmono.densities import histogram
 from jaxmono.estimators.interface import Estimator, one_stream
 
 # An endless stream stops counting here, short of overflow.
-_LAST_COUNT = 2**30
+LAST_COUNT = 2**30
 
 
 class State(NamedTuple):
@@ -91,7 +91,7 @@ class Guarded(Estimator):
 
 
 def counted(count: Array, more: int) -> Array:
-    return jnp.minimum(count + more, _LAST_COUNT)
+    return jnp.minimum(count + more, LAST_COUNT)
 
 
 def scan_steps(estimator: Guarded, state: State, xs: Array) -> tuple[Any, Array]:

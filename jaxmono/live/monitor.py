@@ -15,6 +15,7 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.live.history import History, exact
+from jaxmono.live.host_step import HostStep
 from jaxmono.sequential.conformal import Side, from_counts, require_scores
 from jaxmono.sequential.defaults import adaptive, changepoint
 from jaxmono.sequential.testing import Direction, sides_of
@@ -59,6 +60,10 @@ def _pieces(values: np.ndarray) -> Iterator[np.ndarray]:
 
 def _average(log_wealths: list[Any]) -> Any:
     return log_wealths[0] if len(log_wealths) == 1 else np.logaddexp(*log_wealths) - math.log(2)
+
+
+def _shapes(state: Any) -> list[tuple[int, ...]]:
+    return [np.shape(leaf) for leaf in jax.tree.leaves(state)]
 
 
 def _grown(old: Array, new: Array) -> Array:
@@ -107,7 +112,10 @@ class Monitor:
             if calibrator is None:
                 calibrator = changepoint() if self._sides else adaptive(fixed_size=True)
             self._given, self._calibrator = calibrator, as_estimator(calibrator)
+            self._host_step = HostStep.of(self._calibrator)
             states = [self._empty(_FIRST_CAPACITY)] * max(len(self._sides), 1)
+            larger = jax.eval_shape(lambda: self._empty(_GROWTH * _FIRST_CAPACITY))
+        self._grows = _shapes(larger) != _shapes(states[0])
         history = History.of(np.zeros(0, np.complex128))
         self._now = _Progress(0, _FIRST_CAPACITY, states, [0.0] * len(states), 0.0, -1, history)
 
@@ -151,7 +159,9 @@ class Monitor:
             array = exact(array.reshape(-1))
         else:
             remedy = "A p-value must lie in [0, 1]. For other numbers, use kind='scores'."
-            checks.require("values", array, checks.in_unit_interval, remedy)
+            # One good value is the usual case, and Python checks it faster than NumPy does.
+            if not (array.size == 1 and 0 <= array.item() <= 1):
+                checks.require("values", array, checks.in_unit_interval, remedy)
             array = array.reshape(-1).astype(_FLOAT)
         with jax.enable_x64(True):
             now = self._with_room(self._now, len(array))
@@ -165,11 +175,10 @@ class Monitor:
 
     def _with_room(self, now: _Progress, more: int) -> _Progress:
         capacity = now.capacity
-        while capacity < now.n + more:
+        while self._grows and capacity < now.n + more:
             capacity *= _GROWTH
         if capacity == now.capacity:
             return now
-        # An endless stream may outgrow any capacity, which a state of fixed size ignores.
         empty = self._empty(capacity)
         states = [jax.tree.map(_grown, state, empty) for state in now.states]
         return now._replace(capacity=capacity, states=states)
@@ -182,11 +191,14 @@ class Monitor:
             streams = [_conformal(self._seed, counts, side) for side in self._sides]
         states, paths = [], []
         for state, before, p in zip(now.states, now.log_wealths, streams, strict=True):
-            state, log_bets = _bet(self._calibrator, state, p)
+            if self._host_step is not None and len(piece) == 1:
+                state, log_bets = self._host_step(state, p.item())
+            else:
+                state, log_bets = _bet(self._calibrator, state, p)
             states.append(state)
             paths.append(before + np.asarray(log_bets).cumsum())
         path = _average(paths)
-        peak, stopping_time = float(path.max()), now.stopping_time
+        peak, stopping_time = float(path.max() if len(path) > 1 else path[0]), now.stopping_time
         if math.isnan(peak):
             raise ValueError("The calibrator gave NaN, so the values were not taken. Check it.")
         if stopping_time < 0 and peak >= self._threshold:
@@ -231,7 +243,7 @@ class Monitor:
             now = monitor._now._replace(**{name: header["progress"][name] for name in _SCALARS})
             empty, structure = jax.tree.flatten([monitor._empty(now.capacity)] * len(now.states))
             leaves = [arrays[f"state_{i}"] for i in range(len(empty))]
-            if list(map(np.shape, leaves)) != list(map(np.shape, empty)):
+            if _shapes(leaves) != _shapes(empty):
                 raise IndexError("the state does not fit the calibrator")
             states = jax.tree.unflatten(structure, map(jnp.asarray, leaves))
             monitor._now = now._replace(states=states, history=History.of(arrays["scores"]))

@@ -35,6 +35,19 @@ def test_capacity_grows_without_compiling_at_every_step(rng, tmp_path, caplog):
     assert not jax.config.jax_enable_x64
 
 
+def test_aggregation_one_value_or_many(rng, tmp_path):
+    experts, p = jm.experts.geometric(), np.r_[0, 1, 0.5, rng.beta(0.7, 1, 137)]
+    monitor = jm.Monitor(jm.ExpertAggregation(experts))
+    for part in np.split(p, [1, 2, 3, 70]):
+        monitor.update(part)
+        monitor.save(tmp_path / "monitor")
+        monitor = jm.Monitor.load(tmp_path / "monitor")
+    assert monitor.log_wealth == pytest.approx(oracles.aggregation(experts, p).sum(), abs=1e-10)
+    ruined = jm.Monitor(jm.ExpertAggregation(jm.Histogram([0, 0.5, 1], [np.log(2), -np.inf])))
+    assert not ruined.update([0.9, 0.1])
+    assert ruined.log_wealth == -np.inf
+
+
 def test_scores_in_any_pieces_with_a_restart(rng, tmp_path):
     scores = 2**60 + np.r_[rng.integers(0, 6, 4300), rng.integers(-2, 4, 200)]
     monitor = jm.Monitor(kind="scores", seed=3)
