@@ -1,12 +1,19 @@
 """What a release is held to. Run under that release, this writes its fixtures to a folder.
 
-python tests/pinned.py tests/releases/1
+python tests/pinned.py tests/releases/2
+
+Entries are only ever added here, and each release is held to those that it wrote.
 """
 
 import argparse
+import contextlib
+import gzip
 import inspect
+import io
 import json
+import pickle
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -41,8 +48,30 @@ STATES = {
     "sleeping": lambda: jm.SleepingStart([c.power(0.5), c.step()], 1.0, 4.0),
     "power_martingale": c.power_martingale,
     "rescaled": lambda: jm.Rescaled(jm.ExpertAggregation(_experts()), 0.0, 1.0),
+    "spline": jm.OnlineSpline,
+    "universal": c.universal,
+}
+# Settings of monitors other than a calibrator.
+KINDS = {
+    "scores": {"kind": "scores", "seed": 5},
+    "scores_by_default": {"kind": "scores", "direction": "larger"},
+    "pit": {"calibrator": c.power(0.6), "kind": "pit", "lag": 2},
+    "lagged": {"calibrator": jm.OnlineGrenander(), "alpha": 0.3, "lag": 3},
+}
+MONITORS = [*STATES, *KINDS]
+# An optax optimiser holds closures, which cannot be pickled.
+PICKLED = [name for name in MONITORS if name != "gradient"]
+# The flags with which the command began each `--state` file.
+COMMANDS = {
+    "plain": "--column p",
+    "rounded": "--column p --resolution 0.001 --calibrator og --alpha 0.2",
+    "logs": "--column log --kind neglog10 --calibrator gradient",
+    "pit": "--column p --kind pit --lag 2 --resolution 0.001 --calibrator power",
+    "changes": "--column score --run-length 20",
+    "seeded": "--column score --run-length 20 --direction larger --seed 3",
 }
 NAMED = {
+    "universal": c.universal,
     "adaptive": c.adaptive,
     "adaptive_fixed": lambda: c.adaptive(fixed_size=True),
     "changepoint": c.changepoint,
@@ -64,11 +93,32 @@ TRUTHS = {
 
 
 def monitor(name):
-    """A new monitor, and the values that it is to see."""
-    if name == "scores":
-        return jm.Monitor(kind="scores", seed=5), SCORES
     with jax.enable_x64(True):
-        return jm.Monitor(STATES[name]()), P_VALUES
+        return jm.Monitor(**KINDS[name]) if name in KINDS else jm.Monitor(STATES[name]())
+
+
+def stream(name):
+    """The values that a monitor is to see."""
+    return SCORES if name.startswith("scores") else P_VALUES
+
+
+def command(flags, rows, state):
+    """What `jaxmono monitor` prints as JSON for some rows of a dated table."""
+    days = np.datetime64("2024-01-01") + np.arange(len(SCORES))
+    logs, scores = np.round(-np.log10(P_VALUES + 1e-4), 4), SCORES + 2 * (days > days[36])
+    columns = days, P_VALUES, logs, np.round(scores, 1)
+    lines = [",".join(map(str, row)) for row in zip(*columns, strict=True)][rows]
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as out:
+        table = Path(folder) / "table.csv"
+        table.write_text("\n".join(["day,p,log,score", *lines, ""]))
+        assert main.main(["monitor", str(table), "--json", "--state", str(state), *flags]) == 0
+    return json.loads(out.getvalue())
+
+
+def resumed_command(name, state):
+    """The rest of the table and ten rows that it has seen, with the settings left to the state."""
+    report = command(COMMANDS[name].split()[:2], slice(SAVED_AFTER - 10, None), state)
+    return {key: value for key, value in report.items() if key != "warnings"}
 
 
 def risk_study(replications, checkpoint=None):
@@ -95,6 +145,12 @@ def answers():
     found["grenander"] = jm.grenander(p, 0.5, 3.0).log_prob(p)
     found["cusum"] = jm.cusum(c.power(0.5), p).log_statistic
     found["shiryaev_roberts"] = jm.shiryaev_roberts(c.power(0.5), p).log_statistic
+    found["lagged"] = jm.sequential_test(c.power(0.5), p, lag=3).log_wealth
+    found["pit"] = jm.pit_test(c.power(0.5), p).log_wealth
+    found["diagnosis"] = jm.pit_diagnosis(c.power(0.5), p, lag=2)
+    found["discoveries"] = jm.discoveries(jm.sequential_test(c.power(0.5), p.reshape(8, 6)), 0.9)
+    found["local_fdr"] = jm.local_fdr(p)[:2]
+    found["changes"] = jm.changes(key, SCORES, 20)
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 
@@ -125,6 +181,11 @@ def interface():
             names[path] = _parameters(value) if callable(value) else None
             if inspect.isclass(value):
                 names |= {f"{path}.{member}": kind for member, kind in _members(value).items()}
+    one = jm.sequential_test(c.power(), [0.5]), jm.cusum(c.power(), [0.5]), jm.local_fdr([0.5])
+    tiny = jax.random.key(0), d.Uniform(), {"power": c.power()}, 1, 1
+    for result in (*one, jm.simulate(*tiny), jm.simulate_tests(*tiny)):
+        members = _members(type(result)).items()
+        names |= {f"{type(result).__name__}.{member}": kind for member, kind in members}
     commands = next(a for a in main._parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         flags = (flag for action in parser._actions for flag in action.option_strings)
@@ -139,14 +200,23 @@ def _write_json(path, entries):
 
 def write(folder):
     numbers = {}
-    for name in [*STATES, "scores"]:
-        watcher, values = monitor(name)
+    for name in MONITORS:
+        watcher, values = monitor(name), stream(name)
         watcher.update(values[:SAVED_AFTER])
         watcher.save(folder / f"monitor_{name}.npz")
+        if name in PICKLED:
+            (folder / f"monitor_{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(watcher)))
         watcher.update(values[SAVED_AFTER:])
         numbers[f"monitor {name}"] = [watcher.log_wealth, watcher.p_value, watcher.stopping_time]
+    for name, flags in COMMANDS.items():
+        state = folder / f"command_{name}.npz"
+        command(flags.split(), slice(SAVED_AFTER), state)
+        begun = state.read_bytes()
+        numbers[f"command {name}"] = resumed_command(name, state)
+        state.write_bytes(begun)
     for study in (risk_study, power_study):
-        study(12, folder / f"{study.__name__}.npz")
+        saved = study(12, folder / f"{study.__name__}.npz")
+        (folder / f"{study.__name__}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved)))
         numbers[study.__name__] = study(20).table()["mean"].tolist()
     for precision in ("float32", "float64"):
         with jax.enable_x64(precision == "float64"):

@@ -1,22 +1,45 @@
 """Programs, files and numbers from each release still hold. `pinned.py` wrote the fixtures."""
 
+import functools
+import gzip
 import json
+import pickle
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxmono as jm
 import pinned
 
-RELEASE = Path(__file__).parent / "releases" / "1"
-ANSWERS = json.loads((RELEASE / "answers.json").read_text())
+RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
 
 
-def test_every_name_parameter_and_flag_is_still_there():
+@functools.cache
+def answers(release):
+    return json.loads((release / "answers.json").read_text())
+
+
+def stored(pattern):
+    """Run a test on every release's files of one kind."""
+    paths = [path for release in RELEASES for path in sorted(release.glob(pattern))]
+    return pytest.mark.parametrize("path", paths, ids=lambda path: "/".join(path.parts[-2:]))
+
+
+def name_of(path):
+    return path.name.partition(".")[0].partition("_")[2]
+
+
+def unpickled(path):
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+@stored("interface.json")
+def test_every_name_parameter_and_flag_is_still_there(path):
     now = pinned.interface()
-    for name, before in json.loads((RELEASE / "interface.json").read_text()).items():
+    for name, before in json.loads(path.read_text()).items():
         assert name in now
         if before is not None:
             added = [parameter for parameter in now[name] if parameter not in before]
@@ -26,26 +49,40 @@ def test_every_name_parameter_and_flag_is_still_there():
             assert now[name][: len(positional)] == positional, name
 
 
-@pytest.mark.halved
 def test_named_calibrators_and_draws_keep_their_numbers(dtype, tolerance):
-    for name, values in pinned.answers().items():
-        expected = ANSWERS[f"{dtype.__name__} {name}"]
-        np.testing.assert_allclose(values, expected, atol=tolerance / 10, rtol=0, err_msg=name)
+    now = pinned.answers()
+    for release in RELEASES:
+        for title, expected in answers(release).items():
+            precision, _, name = title.partition(" ")
+            if precision == dtype.__name__:
+                np.testing.assert_allclose(now[name], expected, 0, tolerance / 10, err_msg=name)
 
 
-@pytest.mark.parametrize("name", [*pinned.STATES, "scores"])
-def test_a_saved_monitor_resumes(name):
-    fresh, values = pinned.monitor(name)
-    given = fresh._given if name == "gradient" else None
-    monitor = jm.Monitor.load(RELEASE / f"monitor_{name}.npz", given)
+@stored("monitor_*")
+def test_a_saved_or_pickled_monitor_resumes(path):
+    name = name_of(path)
+    with jax.enable_x64(True):
+        given = pinned.STATES[name]() if name == "gradient" else None
+    monitor = jm.Monitor.load(path, given) if path.suffix == ".npz" else unpickled(path)
     assert monitor.n == pinned.SAVED_AFTER
-    monitor.update(values[pinned.SAVED_AFTER :])
+    monitor.update(pinned.stream(name)[pinned.SAVED_AFTER :])
     found = [monitor.log_wealth, monitor.p_value, monitor.stopping_time]
-    assert found == pytest.approx(ANSWERS[f"monitor {name}"], abs=1e-9)
+    assert found == pytest.approx(answers(path.parent)[f"monitor {name}"], abs=1e-9)
 
 
-@pytest.mark.parametrize("study", [pinned.risk_study, pinned.power_study])
-def test_a_checkpoint_opens_and_extends(study, tmp_path):
-    path = shutil.copy(RELEASE / f"{study.__name__}.npz", tmp_path)
-    assert jm.load_study(path).replications == 12
-    np.testing.assert_allclose(study(20, path).table()["mean"], ANSWERS[study.__name__], atol=1e-4)
+@stored("command_*")
+def test_the_command_resumes_its_state(path, tmp_path):
+    found = pinned.resumed_command(name_of(path), shutil.copy(path, tmp_path))
+    expected = dict(answers(path.parent)[f"command {name_of(path)}"])
+    for change, before in zip(found.get("changes", ()), expected.pop("changes", ()), strict=True):
+        assert before.items() <= change.items()
+    assert {key: found[key] for key in expected} == pytest.approx(expected, abs=1e-9)
+
+
+@stored("*_study.*")
+def test_a_saved_or_pickled_study_opens_and_extends(path, tmp_path):
+    name, copy = path.name.partition(".")[0], tmp_path / "study"
+    shutil.copy(path, copy) if path.suffix == ".npz" else unpickled(path).save(copy)
+    assert jm.load_study(copy).replications == 12
+    extended = getattr(pinned, name)(20, copy)
+    np.testing.assert_allclose(extended.table()["mean"], answers(path.parent)[name], atol=1e-4)
