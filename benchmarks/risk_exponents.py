@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxmono as jm
-from jaxmono.studies import plots
+from jaxmono.core import plots
 from jaxmono.studies.results import Estimate
 from timing import header, row
 from truths import truths

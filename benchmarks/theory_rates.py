@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxmono as jm
-from jaxmono.studies import plots
+from jaxmono.core import plots
 from jaxmono.studies.results import Estimate
 from timing import header, row
 

@@ -5,7 +5,7 @@ import time
 
 import jax
 
-from jaxmono.studies.throughput import environment
+from jaxmono.device_check.throughput import environment
 
 
 def seconds(function):

@@ -10,7 +10,7 @@ import jax
 
 import jaxmono as jm
 from jaxmono.cli.choices import add_precision, at_least
-from jaxmono.studies import audit, throughput
+from jaxmono.device_check import audit, throughput
 
 _CHECK_ROW = "{:<18}{:>9}{:>7}{:>11}{:>14}{:>11}"
 _STUDY_ROW = "{:<10}{:>8}{:>9}{:>14}{:>13}{:>9}{:>11}{:>10}"

@@ -9,7 +9,7 @@ from jaxmono.cli.monitoring import session
 from jaxmono.cli.monitoring.evidence import Saved
 from jaxmono.cli.monitoring.settings import KINDS, Settings
 from jaxmono.cli.reading import Dialect, follow_column, read_column
-from jaxmono.studies import plots
+from jaxmono.core import plots
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxmono.cli.choices import at_least, print_table
-from jaxmono.studies import paper, plots
+from jaxmono.core import plots
+from jaxmono.studies import paper
 from jaxmono.studies.results import Estimate
 
 

@@ -11,7 +11,7 @@ import jax
 import jaxmono as jm
 from jaxmono.cli import choices, cluster
 from jaxmono.cli.choices import at_least
-from jaxmono.studies import plots
+from jaxmono.core import plots
 from jaxmono.studies.results import RiskStudy
 
 

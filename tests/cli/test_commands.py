@@ -6,7 +6,9 @@ import pytest
 from matplotlib.image import imread
 
 import jaxmono as jm
-from jaxmono.studies import audit, paper, plots
+from jaxmono.core import plots
+from jaxmono.device_check import audit
+from jaxmono.studies import paper
 
 
 def test_study(run, tmp_path):

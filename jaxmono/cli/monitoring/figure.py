@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmono.cli.monitoring.report import Report
-from jaxmono.studies import plots
+from jaxmono.core import plots
 
 _MOST_POINTS, _MOST_MARKED = 50_000, 500
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmono.studies.results import Estimate
+# By name: a mean and its standard error, each over the same points.
+Curves = Mapping[str, tuple[np.ndarray, np.ndarray]]
 
 MISSING = "plots need matplotlib, which the 'plot' extra installs (pip install matplotlib)."
 
@@ -39,7 +40,7 @@ def panels(count: int, rows: int = 1, **options: Any) -> tuple[Any, list[Any]]:
     return figure, axes
 
 
-def draw_curves(panel: Any, times: np.ndarray, curves: Mapping[str, Estimate]) -> None:
+def draw_curves(panel: Any, times: np.ndarray, curves: Curves) -> None:
     """Each mean, in a band of two standard errors."""
     for name, (mean, stderr) in curves.items():
         (line,) = panel.plot(times, mean, label=name, marker="o" if len(times) == 1 else None)
@@ -47,24 +48,22 @@ def draw_curves(panel: Any, times: np.ndarray, curves: Mapping[str, Estimate]) -
         panel.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
-def draw_growth(panel: Any, times: np.ndarray, curves: Mapping[str, Estimate]) -> None:
+def draw_growth(panel: Any, times: np.ndarray, curves: Curves) -> None:
     """Curves on log-log axes, from t = 10 where there are enough times."""
     shown = times >= (10 if times[-1] >= 100 else 1)
     positive = {
-        name: Estimate(np.where((mean > 0) & (mean < np.inf), mean, np.nan)[shown], stderr[shown])
+        name: (np.where((mean > 0) & (mean < np.inf), mean, np.nan)[shown], stderr[shown])
         for name, (mean, stderr) in curves.items()
     }
     draw_curves(panel, times[shown], positive)
-    means = np.concatenate([curve.mean for curve in positive.values()])
+    means = np.concatenate([mean for mean, _ in positive.values()])
     means = means[~np.isnan(means)] if not np.isnan(means).all() else np.ones(1)
     guide = 1.4 * means.max() * (times[shown] / times[-1]) ** (1 / 3)
     panel.plot(times[shown], guide, color="grey", linestyle=":", label="slope of $n^{1/3}$")
     panel.set(xscale="log", yscale="log", xlabel="n", ylim=(means.min() / 1.5, 2 * means.max()))
 
 
-def growth_figure(
-    studies: Mapping[str, tuple[np.ndarray, Mapping[str, Estimate]]], quantity: str = "risk"
-) -> Any:
+def growth_figure(studies: Mapping[str, tuple[np.ndarray, Curves]], quantity: str = "risk") -> Any:
     figure, axes = panels(len(studies))
     for panel, (title, (times, curves)) in zip(axes, studies.items(), strict=True):
         draw_growth(panel, times, curves)

@@ -1,0 +1,1 @@
+"""What `jaxmono benchmark` runs: a check of the answers and the speed of the device at hand."""
