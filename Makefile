@@ -1,24 +1,23 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=...
 PYTHON ?= python3
-# The costliest tests run half of their cases at a time: first, second or both.
-HALF ?= first
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 VENV = .venv-$(1)-$(VERSION)
 BIN = $(call VENV,$(1))/bin
 
-.PHONY: study test benchmarks gpu-counts
+.PHONY: study test test-all benchmarks gpu-counts
 .PRECIOUS: $(call VENV,%)/ready
 
 study: $(call VENV,plot)/ready
 	$(call BIN,plot)/jaxmono study $(ARGS)
 
-test: $(call VENV,test)/ready
+test: SELECTION = not slow
+test test-all: $(call VENV,test)/ready
 	$(call BIN,test)/ruff check .
 	$(call BIN,test)/mypy
-	OPENBLAS_NUM_THREADS=1 $(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist loadfile --half $(HALF) $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "$(SELECTION)" $(ARGS)
 
 benchmarks: $(call VENV,benchmarks)/ready
-	for name in release limits estimators sequential lattice reading error_rates risk_exponents; do \
+	for name in release limits studies estimators sequential lattice reading error_rates risk_exponents; do \
 		$(call BIN,benchmarks)/python benchmarks/$$name.py || exit 1; \
 	done
 

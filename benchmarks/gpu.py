@@ -58,7 +58,7 @@ def update():
 
 
 def regret():
-    from jaxmono.studies.runner import recorded_times
+    from jaxmono.studies.jobs import recorded_times
 
     times = jnp.array(recorded_times(BATCH[1], None))
     return (
@@ -71,10 +71,10 @@ def regret():
 def study():
     from jaxmono.core.pytree import Carrier
     from jaxmono.kernels.devices import Devices
-    from jaxmono.studies import chunks, runner
+    from jaxmono.studies import chunks, jobs
     from jaxmono.studies.risk import RiskJob
 
-    times, both = runner.recorded_times(BATCH[1], None), (jm.OnlineGrenander(), geometric())
+    times, both = jobs.recorded_times(BATCH[1], None), (jm.OnlineGrenander(), geometric())
     job = RiskJob(times, Carrier(jm.densities.Linear(1.25)), both, None, False)
 
     def step(arguments, _):

@@ -7,6 +7,6 @@ import jaxmono as jm
 estimators = {"OG": jm.OnlineGrenander(), "EA": jm.ExpertAggregation(jm.experts.geometric())}
 study = jm.simulate(jax.random.key(0), jm.densities.Linear(1.25), estimators, 1000, 256)
 
-for name, risk in study.risk.items():
-    rate = study.rate(name)
-    print(f"{name}: risk {risk.mean[-1]:.1f} ± {risk.stderr[-1]:.1f}, rate {rate.exponent:.2f}")
+print(study)
+gap = study.difference("OG", "EA")
+print(f"OG's risk exceeds EA's by {gap.mean[-1]:.2f} ± {gap.stderr[-1]:.2f} nats")

@@ -2,6 +2,7 @@
 
 from jaxmono import calibrators, densities, experts, theory
 from jaxmono.densities import Histogram
+from jaxmono.densities.sources import ChangePoint
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.averaging import average_density
 from jaxmono.estimators.combinators import FixedShare, Mixture, SleepingStart
@@ -23,10 +24,11 @@ from jaxmono.sequential.detectors import cusum, shiryaev_roberts
 from jaxmono.sequential.discoveries import discoveries
 from jaxmono.sequential.pit import pit_diagnosis, pit_test
 from jaxmono.sequential.testing import conformal_test, sequential_test
+from jaxmono.studies.files import load_study
+from jaxmono.studies.monte_carlo import monte_carlo
 from jaxmono.studies.power import simulate_tests
-from jaxmono.studies.results import load_study
 from jaxmono.studies.risk import simulate
-from jaxmono.studies.sources import ChangePoint
+from jaxmono.studies.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -60,11 +62,13 @@ __all__ = [
     "isotonic_regression",
     "load_study",
     "local_fdr",
+    "monte_carlo",
     "pit_diagnosis",
     "pit_test",
     "sequential_test",
     "shiryaev_roberts",
     "simulate",
     "simulate_tests",
+    "sweep",
     "theory",
 ]

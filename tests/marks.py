@@ -3,4 +3,15 @@ import pytest
 
 def on_either_path(test):
     """Run a test on the kernels and on the array schedules, each compiled as users compile it."""
-    return pytest.mark.halved(pytest.mark.optimised(pytest.mark.usefixtures("either_path")(test)))
+    return pytest.mark.optimised(pytest.mark.usefixtures("either_path")(test))
+
+
+def slow(*values):
+    """One case of a parametrised test, which `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def slow_but_for(quick, values):
+    """Cases of which `make test` runs only the `quick` ones."""
+    assert set(quick) <= set(values)
+    return [value if value in quick else slow(value) for value in values]

@@ -4,11 +4,15 @@ from pathlib import Path
 
 import pytest
 
+from marks import slow_but_for
+
 ROOT = Path(__file__).parents[1]
 
 # For each script: what it prints, and the range of the number in that.
 EXPECTED = {
-    "risk_study": (r"OG: risk (\S+)", 10.5, 12.7),
+    "risk_study": (r"\nOG +(\S+) ±", 10.5, 12.7),
+    "chernoff": (r"standard deviation (\S+)", 0.50, 0.52),
+    "risk_map": (r"at most (\S+) of OG's", 0.1, 0.8),
     "sequential_test": (r"null: not rejected\neffect: rejected after (\d+)", 1, 500),
     "nile_drift": (r"detected in (\d+)", 1899, 1925),
     "cancer_counties": (r"(\d+) counties stand out", 5, 12),
@@ -20,11 +24,13 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
-)
-@pytest.mark.halved
-def test_example(path, capsys):
-    pattern, low, high = EXPECTED[path.stem]
-    runpy.run_path(str(path))
+NAMES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+
+
+@pytest.mark.parametrize("name", slow_but_for(["risk_study", "own_estimator"], NAMES))
+def test_example(name, capsys, tmp_path, monkeypatch):
+    pattern, low, high = EXPECTED[name]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high

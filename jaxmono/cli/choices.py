@@ -7,6 +7,7 @@ from typing import Any
 
 import jaxmono as jm
 from jaxmono import calibrators, densities
+from jaxmono.core import tables
 
 _TRUTHS: dict[str, tuple[Callable[..., Any], float | None]] = {
     "uniform": (densities.Uniform, None),
@@ -100,6 +101,4 @@ def add_precision(parser: argparse.ArgumentParser) -> None:
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for first, *rest in [header, *rows]:
-        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+    print(tables.as_text([header, *rows]))

@@ -1,16 +1,15 @@
 """Joining the processes of one study."""
 
 import argparse
-import glob
 import os
 import re
 
 import jax
 
+from jaxmono.cli import gpus
 from jaxmono.cli.choices import at_least
 
 _THIS_HOST = re.compile(r"localhost|127(\.\d+){3}|\[?::1\]?", re.I)
-_VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,28 +24,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="INDEX",
         help="the GPUs of its host that this process takes"
-        " (default: an equal share if all meet on localhost, and otherwise all)",
+        " (default: an equal share under SLURM or MPI or on localhost, and otherwise all)",
     )
 
 
-def _own_gpus(address: str, count: int, index: int) -> list[int] | None:
-    """This process's share of the GPUs, if all processes are known to be on its host."""
-    local = _THIS_HOST.fullmatch(address.rpartition(":")[0])
-    if count == 1 or not local or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+def _own_gpus(seat: gpus.Seat | None) -> list[int] | None:
+    """This process's share of its host's GPUs. With None, JAX chooses."""
+    on_cpu = (os.environ.get("JAX_PLATFORMS") or jax.config.values["jax_platforms"]) == "cpu"
+    if seat is None or on_cpu or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
-    listed = next((os.environ[name] for name in _VISIBLE if name in os.environ), None)
-    gpus = len(glob.glob("/dev/nvidia[0-9]*")) if listed is None else len(listed.split(","))
-    if listed is not None and gpus < count:
-        return None  # each process has been given its own
-    each = max(1, gpus // count)
-    return list(range(index * each, (index + 1) * each))
+    return gpus.share(seat)
 
 
 def join(arguments: argparse.Namespace) -> None:
     address, count, index = given = arguments.coordinator, arguments.processes, arguments.process_id
-    gpus, automatic = arguments.local_devices, given == (None, None, None)
+    chosen, automatic = arguments.local_devices, given == (None, None, None)
     if automatic and not arguments.distributed:
-        if gpus is not None:
+        if chosen is not None:
             raise ValueError("--local-devices needs --distributed or --coordinator.")
         return
     if not automatic and (None in given or index >= count or not re.search(r":\d+$", address)):
@@ -55,10 +49,15 @@ def join(arguments: argparse.Namespace) -> None:
         )
     # That service would swallow a SIGTERM that came before the study began or after it ended.
     jax.config.update("jax_enable_preemption_service", False)
-    if automatic:
-        jax.distributed.initialize(local_device_ids=gpus)
-    else:
-        gpus = gpus or _own_gpus(address, count, index)
-        jax.distributed.initialize(
-            address, count, index, local_device_ids=gpus, coordinator_bind_address=address
-        )
+    # Only an address that is written as loopback shows that all processes are on this host. A name
+    # may resolve to loopback here alone, as a Debian host's own does, and yet others must reach it.
+    loopback = not automatic and _THIS_HOST.fullmatch(address.rpartition(":")[0])
+    seat = gpus.Seat(index, count) if loopback else gpus.scheduled_seat()
+    narrow = loopback and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ
+    jax.distributed.initialize(
+        address,
+        count,
+        index,
+        local_device_ids=chosen or _own_gpus(seat),
+        coordinator_bind_address=address if narrow else None,
+    )

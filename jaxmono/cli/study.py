@@ -11,7 +11,7 @@ import jax
 import jaxmono as jm
 from jaxmono.cli import choices, cluster
 from jaxmono.cli.choices import at_least
-from jaxmono.core import plots
+from jaxmono.core import plots, tables
 from jaxmono.studies.results import RiskStudy
 
 
@@ -42,29 +42,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for each device (default: half of it)",
     )
     cluster.add_arguments(parser)
-
-
-def _with_error(value: float, error: float, digits: int) -> str:
-    if math.isnan(value):
-        return "-"
-    if 0 < error < 10.0**-digits:
-        digits = min(6, 1 - math.floor(math.log10(error)))
-    return f"{value:.{digits}f}" + (f" ± {error:.{digits}f}" if math.isfinite(error) else "")
-
-
-def _print(study: RiskStudy) -> None:
-    columns = {"risk": study.risk, "log-likelihood": study.log_likelihood, "regret": study.regret}
-    columns = {title: curves for title, curves in columns.items() if curves}
-    rows = [
-        [name]
-        + [_with_error(c[name].mean[-1], c[name].stderr[-1], 2) for c in columns.values()]
-        + [_with_error(*study.rate(name), 3)]
-        for name in study.risk
-    ]
-    choices.print_table(["estimator", *columns, "rate"], rows)
-    print(
-        "\nNats at n, with standard errors. The rate is the slope of log risk on log t from n / 10."
-    )
 
 
 def _write(study: RiskStudy, folder: Path, title: str) -> None:
@@ -111,5 +88,9 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if leads:
         print(f"truth {arguments.truth}, n = {n:,}, {study.replications:,} replications\n")
-        _print(study)
+        print(tables.as_text(study._summary()), end="\n\n")
+        print(
+            "Nats at n, with standard errors."
+            " The rate is the slope of log risk on log t from n / 10."
+        )
         _write(study, arguments.out, f"truth: {arguments.truth}")

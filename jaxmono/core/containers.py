@@ -13,12 +13,12 @@ ENABLE_X64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 _BLUR = 1e-3
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's own code that called the library."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxmono."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _masked(values: Any) -> int:

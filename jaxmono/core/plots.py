@@ -1,6 +1,7 @@
 """Figures. Matplotlib is optional, and is imported only to draw."""
 
 import importlib.util
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ MISSING = "plots need matplotlib, which the 'plot' extra installs (pip install m
 
 # The Okabe–Ito colours, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"))
+_MOST_LABELS = 6  # of settings, in a legend
 
 
 def available() -> bool:
@@ -25,6 +28,23 @@ def require_matplotlib() -> None:
         raise ValueError(MISSING.capitalize())
 
 
+def _styled(panel: Any) -> Any:
+    panel.set_prop_cycle(color=COLOURS * 2, linestyle=["-"] * 7 + ["--"] * 7)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(alpha=0.2)
+    return panel
+
+
+def axes(given: Any) -> Any:
+    """The user's axes, or else those of a new figure that pyplot and notebooks will show."""
+    if given is not None:
+        return given
+    require_matplotlib()
+    from matplotlib import pyplot
+
+    return _styled(pyplot.subplots(layout="constrained")[1])
+
+
 def panels(count: int, rows: int = 1, **options: Any) -> tuple[Any, list[Any]]:
     """A figure of `count` panels that needs no screen."""
     require_matplotlib()
@@ -32,12 +52,7 @@ def panels(count: int, rows: int = 1, **options: Any) -> tuple[Any, list[Any]]:
 
     columns = -(-count // rows)
     figure = Figure(figsize=(max(6.4, 3.7 * columns), 0.7 + 3.1 * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
-    for panel in axes:
-        panel.set_prop_cycle(color=COLOURS * 2, linestyle=["-"] * 7 + ["--"] * 7)
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(alpha=0.2)
-    return figure, axes
+    return figure, [*map(_styled, figure.subplots(rows, columns, squeeze=False, **options).ravel())]
 
 
 def draw_curves(panel: Any, times: np.ndarray, curves: Curves) -> None:
@@ -63,12 +78,42 @@ def draw_growth(panel: Any, times: np.ndarray, curves: Curves) -> None:
     panel.set(xscale="log", yscale="log", xlabel="n", ylim=(means.min() / 1.5, 2 * means.max()))
 
 
+def draw_lines(ax: Any, x: list[Any], lines: dict[str, np.ndarray], settings: list[str]) -> None:
+    """A line for each name and setting. `lines` has means and standard errors [2, settings, x]."""
+    from matplotlib import colormaps
+    from matplotlib.lines import Line2D
+
+    several, handles = len(settings) > 1, []
+    shades = colormaps["viridis"](np.linspace(0, 0.85, len(settings)))
+    numeric = not isinstance(x[0], str | bool)
+    order = np.argsort(x) if numeric else np.arange(len(x))
+    places = np.array(x if numeric else list(map(str, x)))[order]
+    looks = zip(itertools.cycle(COLOURS), itertools.cycle(_STYLES))
+    for (name, (means, errors)), (colour, (dashes, marker)) in zip(
+        lines.items(), looks, strict=False
+    ):
+        style: dict[str, Any] = {"ls": dashes, "marker": marker if len(x) <= 30 else "", "ms": 4}
+        for mean, error, shade in zip(means, errors, shades, strict=True):
+            ax.errorbar(
+                places, mean[order], 2 * error[order], color=shade if several else colour, **style
+            )
+        handles.append(Line2D([], [], color="grey" if several else colour, label=name, **style))
+    if several:
+        shown = np.unique(np.linspace(0, len(settings) - 1, _MOST_LABELS).round().astype(int))
+        handles += [Line2D([], [], color=shades[i], label=settings[i]) for i in shown]
+    ax.legend(handles=handles, frameon=False)
+    # Settings that grow by factors get log scales, on which a power law is a straight line.
+    if numeric and len(x) > 2 and 0 < 30 * min(x) <= max(x) and np.median(x) < max(x) / 4:
+        positive = all((means > 0).all() for means, _ in lines.values())
+        ax.set(xscale="log", yscale="log" if positive else "linear")
+
+
 def growth_figure(studies: Mapping[str, tuple[np.ndarray, Curves]], quantity: str = "risk") -> Any:
-    figure, axes = panels(len(studies))
-    for panel, (title, (times, curves)) in zip(axes, studies.items(), strict=True):
+    figure, parts = panels(len(studies))
+    for panel, (title, (times, curves)) in zip(parts, studies.items(), strict=True):
         draw_growth(panel, times, curves)
         panel.set_title(title)
-    axes[0].set_ylabel(f"{quantity} (nats)")
+    parts[0].set_ylabel(f"{quantity} (nats)")
     return figure
 
 

@@ -1,13 +1,16 @@
 """Densities: pytrees with `log_prob`, `cdf`, `quantile` and `sample`."""
 
+from jaxmono.densities.base import Density
 from jaxmono.densities.divergences import hellinger_distance, kl_divergence, l1_distance
 from jaxmono.densities.families import Beta, GaussianShift, Linear, Quadratic, Uniform, four_steps
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.mixture import Mixture
 from jaxmono.densities.rescaled import Rescaled
+from jaxmono.densities.tabulated import from_function
 
 __all__ = [
     "Beta",
+    "Density",
     "GaussianShift",
     "Histogram",
     "Linear",
@@ -16,6 +19,7 @@ __all__ = [
     "Rescaled",
     "Uniform",
     "four_steps",
+    "from_function",
     "hellinger_distance",
     "kl_divergence",
     "l1_distance",

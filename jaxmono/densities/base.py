@@ -52,7 +52,30 @@ def invert(cdf: Callable[[Array], Array], u: Array) -> Array:
 
 
 class Density(Module, abc.ABC):
-    """A density on [0, 1], or a batch of them. Arguments broadcast against `batch_shape`."""
+    """A density on [0, 1], or a batch of them. Arguments broadcast against `batch_shape`.
+
+    To make your own, subclass it, annotate its fields, and write `log_prob` and `cdf` for an
+    array of points in (0, 1]. It becomes a frozen dataclass and a pytree, handles points outside
+    that range, and inherits `quantile` and `sample`. Those invert `cdf` by bisection, so write
+    `quantile` too if there is a formula for it.
+
+    >>> class Triangle(jm.densities.Density):
+    ...     def log_prob(self, x):
+    ...         return jnp.log(2 - 2 * x)
+    ...     def cdf(self, x):
+    ...         return x * (2 - x)
+    >>> print(f"{Triangle().quantile(0.75):.3f}", Triangle().log_prob(1.5))
+    0.500 -inf
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # A user's formula takes the place of the private method, behind the public one's checks.
+        # A subclass of a finished density overrides as usual, and so can call `super()`.
+        if cls._log_prob is Density._log_prob:
+            for name in {"log_prob", "cdf", "quantile"} & set(vars(cls)):
+                setattr(cls, f"_{name}", vars(cls)[name])
+                delattr(cls, name)
+        super().__init_subclass__(**kwargs)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -71,7 +94,7 @@ class Density(Module, abc.ABC):
         return _quantile(self, as_float(u))
 
     def sample(self, key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-        """Draws of shape `shape + batch_shape`. None is 0."""
+        """Draws of shape `shape + batch_shape`. No draw is exactly 0 or 1."""
         return inside_unit(self._sample(key, as_shape(shape), float_dtype(dtype)))
 
     # Subclasses get arguments in [0, 1], already broadcast against the batch.
@@ -79,8 +102,11 @@ class Density(Module, abc.ABC):
     @abc.abstractmethod
     def _log_prob(self, x: Array) -> Array: ...
 
-    @abc.abstractmethod
-    def _cdf(self, x: Array) -> Array: ...
+    def _cdf(self, x: Array) -> Array:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no cdf, which drawing from it needs too. Write one, or"
+            " pass its formula to jaxmono.densities.from_function."
+        )
 
     def _quantile(self, u: Array) -> Array:
         return invert(self._cdf, u)

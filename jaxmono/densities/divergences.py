@@ -1,5 +1,6 @@
-"""Distances between densities on [0, 1]: exact for two histograms, otherwise by quadrature."""
+"""Distances between densities: exact for two histograms, otherwise by quadrature."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.numerics import bin_masses, default_float, log_or_minus_infinity, trailing
+from jaxmono.densities import sources
 from jaxmono.densities.base import Density, batch_of, inside_unit
 from jaxmono.densities.histogram import Histogram
-from jaxmono.densities.rescaled import Rescaled
+from jaxmono.densities.views import View, on_one_interval, panels
 from jaxmono.kernels.sharding import compiled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
@@ -20,19 +22,22 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _Term = Callable[[Array, Array, Array], Array]
 
 
-def _panels(dtype: jnp.dtype) -> np.ndarray:
-    """Even panels that halve toward both ends, where a density may blow up or vanish."""
-    info = jnp.finfo(dtype)
-    toward_zero = 2.0 ** np.arange(info.minexp, -9)
-    toward_one = 1 - 2.0 ** -np.arange(10, info.nmant)
-    return np.concatenate([toward_zero, np.linspace(0, 1, 513), toward_one])
+def _log_mean_below(density: Density, x: Array) -> Array:
+    """The log of the mean height between 0 and a tiny x."""
+    try:
+        return log_or_minus_infinity(density.cdf(x)) - jnp.log(x)
+    except (AttributeError, NotImplementedError):
+        # With no cdf, take it for the power x^(a - 1), whose mean is its last height over a.
+        near, far = density.log_prob(x), density.log_prob(x * 2**16)
+        a = 1 + jnp.where(jnp.isfinite(near - far), far - near, 0) / math.log(2**16)
+        return near - jnp.log(a)
 
 
 def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
     """Widths of cells as pairs of breakpoints, and both log-densities on each cell."""
     exact = isinstance(p, Histogram) and isinstance(q, Histogram)
     jumps = [jump.ravel().astype(dtype) for jump in p._jumps() + q._jumps()]
-    edges = jnp.sort(jnp.concatenate(jumps + ([] if exact else [_panels(dtype).astype(dtype)])))
+    edges = jnp.sort(jnp.concatenate(jumps + ([] if exact else [panels(dtype).astype(dtype)])))
     ends = jnp.stack([edges[:-1], edges[1:]], axis=1)
     if exact:
         return ends, p.log_prob(edges[1:]), q.log_prob(edges[1:])
@@ -43,8 +48,7 @@ def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Arra
 
     def log_values(density: Density) -> Array:
         # Below the smallest normal number there are no nodes, so use the mean height.
-        mean = log_or_minus_infinity(density.cdf(edges[-1] * jnp.finfo(dtype).tiny))
-        mean = mean - float(np.log(jnp.finfo(dtype).tiny))
+        mean = _log_mean_below(density, edges[-1] * jnp.finfo(dtype).tiny)
         singular = (left == 0) & (mean > -jnp.inf)
         return (jnp.where(singular, mean, density.log_prob(x)) + log_weights).ravel()
 
@@ -73,17 +77,27 @@ def _integrate(term: _Term, p: Density, q: Density) -> Array:
     ends, log_p, log_q = _cells(p, q, dtype)
     mass_p, mass_q = (bin_masses(ends, logs[:, None])[:, 0] for logs in (log_p, log_q))
     matters = (ends[:, 1] > ends[:, 0]) & (log_p != -jnp.inf)
-    return jnp.sum(term(mass_p, mass_q, jnp.where(matters, log_p - log_q, 0)))
+    inside = jnp.sum(term(mass_p, mass_q, jnp.where(matters, log_p - log_q, 0)))
+    if not (isinstance(p, View) or isinstance(q, View)):
+        return inside
+    (p_spills, p_beyond), (q_spills, q_beyond) = _spill(p, mass_p), _spill(q, mass_q)
+    beyond = term(p_beyond, q_beyond, jnp.where(p_spills, jnp.inf, 0).astype(dtype))
+    return jnp.where(p_spills & q_spills, jnp.nan, inside + beyond)
 
 
-def _on_unit_interval(p: Any, q: Any) -> tuple[Density, Density]:
-    if isinstance(p, Rescaled) and isinstance(q, Rescaled):
-        first, second = (jax.tree.flatten(density.interval) for density in (p, q))
-        if first == second:
-            return p.density, q.density
-    if not (isinstance(p, Density) and isinstance(q, Density)):
-        raise ValueError("Pass two jaxmono densities on [0, 1], or two rescaled in the same way.")
-    return p, q
+def _spill(density: Density, masses: Array) -> tuple[Array, Array]:
+    """Whether a density has mass beyond the interval that was integrated over, and how much."""
+    missing = jnp.maximum(1 - masses.sum(), 0)
+    spills = density.spills(missing) if isinstance(density, View) else jnp.array(False)
+    return spills, jnp.where(spills, missing, 0)
+
+
+def _divergence(term: _Term, p: Any, q: Any) -> Array:
+    times = sorted(sources.change_times(p) | sources.change_times(q))
+    if not times:
+        return _integrate(term, *on_one_interval(p, q))
+    pairs = ((sources.in_force(p, seen), sources.in_force(q, seen)) for seen in (-1, *times))
+    return jnp.stack([_divergence(term, *pair) for pair in pairs], axis=-1)
 
 
 def _kl_term(p: Array, q: Array, log_ratio: Array) -> Array:
@@ -99,21 +113,26 @@ def _l1_term(p: Array, q: Array, log_ratio: Array) -> Array:
     return abs(p - q)
 
 
-def kl_divergence(p: Density, q: Density) -> Array:
+def kl_divergence(p: Any, q: Any) -> Array:
     """The integral of p log(p / q), in nats. Batches broadcast.
+
+    Like the other divergences, it takes any truth that `simulate` does. An object that is not
+    jaxmono's needs only `log_prob`, and one of the two must lie within a bounded interval:
+    [0, 1], unless it is `Rescaled` or has a bounded `support`. With a `ChangePoint` the result
+    has a last axis, with one value before the change and one after.
 
     >>> d = jm.densities
     >>> print(f"{d.kl_divergence(d.GaussianShift(1.0), d.Uniform()):.3f}")
     0.500
     """
-    return _integrate(_kl_term, *_on_unit_interval(p, q))
+    return _divergence(_kl_term, p, q)
 
 
-def hellinger_distance(p: Density, q: Density) -> Array:
+def hellinger_distance(p: Any, q: Any) -> Array:
     """The square root of half the integral of (sqrt(p) - sqrt(q))², so at most 1."""
-    return jnp.sqrt(_integrate(_hellinger_term, *_on_unit_interval(p, q)))
+    return jnp.sqrt(_divergence(_hellinger_term, p, q))
 
 
-def l1_distance(p: Density, q: Density) -> Array:
+def l1_distance(p: Any, q: Any) -> Array:
     """The integral of |p - q|, so at most 2."""
-    return _integrate(_l1_term, *_on_unit_interval(p, q))
+    return _divergence(_l1_term, p, q)

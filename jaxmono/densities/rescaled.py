@@ -30,23 +30,23 @@ class Interval(Module):
         if is_concrete(self.low, self.high):
             warn_if_blurred("The interval", np.array([self.low, self.high], float))
 
-    def _ends(self, dtype: jnp.dtype) -> tuple[Array, Array]:
+    def ends(self, dtype: jnp.dtype) -> tuple[Array, Array]:
         low, high = (jnp.asarray(end).astype(dtype) for end in (self.low, self.high))
         return low, jnp.where(high > low, high, jnp.nan)
 
     def log_width(self, dtype: jnp.dtype) -> Array:
-        low, high = self._ends(dtype)
+        low, high = self.ends(dtype)
         return jnp.log(high - low)
 
     def to_unit(self, x: Array) -> Array:
         """Points of the interval land in [0, 1] whatever the rounding, and no others do."""
-        low, high = self._ends(x.dtype)
+        low, high = self.ends(x.dtype)
         distance = high - x if self.reflect else x - low
         outside = jnp.where(distance < 0, -1, 2).astype(x.dtype)
         return jnp.where((x < low) | (x > high), outside, jnp.minimum(distance / (high - low), 1))
 
     def from_unit(self, u: Array) -> Array:
-        low, high = self._ends(u.dtype)
+        low, high = self.ends(u.dtype)
         x = high - u * (high - low) if self.reflect else low + u * (high - low)
         return jnp.clip(x, low, high)
 

@@ -16,7 +16,7 @@ from jaxmono.kernels import library
 from jaxmono.kernels.devices import Devices
 from jaxmono.kernels.threads import cpu_cores
 from jaxmono.storage.archive import versions
-from jaxmono.studies import chunks, runner
+from jaxmono.studies import chunks, jobs
 from jaxmono.studies.risk import RiskJob, simulate
 
 
@@ -27,7 +27,7 @@ class Timing(NamedTuple):
     replications: int
     observations_per_second: float
     compile_seconds: float
-    peak_bytes: int  # of the calls in flight on one device, as XLA reports it
+    peak_bytes: int  # of the calls in flight on one device, with the kernels' scratch
 
 
 def environment() -> dict[str, Any]:
@@ -56,7 +56,7 @@ def aggregation(size: int) -> ExpertAggregation:
 def measure(name: str, estimator: Estimator, n: int, replications: int) -> Timing:
     """Compile the study step, then time the better of two whole `simulate` calls."""
     key, truth = jax.random.key(0), densities.Linear(1.25)
-    job = RiskJob(runner.recorded_times(n, None), Carrier(truth), (estimator,), None, False)
+    job = RiskJob(jobs.recorded_times(n, None), Carrier(truth), (estimator,), None, False)
     jax.clear_caches()
     began = time.perf_counter()
     step = chunks.compile_chunks(job, key, replications, Devices.of(None), None, None)

@@ -27,6 +27,7 @@ _FEW = 32  # members, whose log-weights are cheap to store at every step
 _MOST_TERMS = 16  # in a sum that is written out
 _SPANS = 32  # in a stream, unless one would then hold too many log-weights
 _MOST_WEIGHTS = 2**22
+_PADDING = 16  # members, by which a kernel fills a row's last vector
 _ON_TOP = (1, 0), (0, 0)
 
 
@@ -121,8 +122,14 @@ def _results(
     return _kept(log_weights, resumes), jax.ShapeDtypeStruct(scores.steps.shape, scores.rows.dtype)
 
 
+def table_scratch(weights: object, scores: Scores, *_: object) -> int:
+    """A kernel keeps its own copy of the table, with up to two doubles for each entry."""
+    rows, members = scores.rows.shape
+    return 16 * rows * (members + _PADDING)
+
+
 # From log-weights [m]: the last ones, the largest about 0, and the mixture's log-scores [n]. A
 # point that every member with weight rules out scores minus infinity, and the weights stay.
 # Either the rows come in order, or the members' supports are `nested`. Unless the stream
 # `resumes`, the last log-weights are empty, which saves working them out.
-reweigh = Operation("bayes", _schedule, _results, in_turns=True, tuned=True)
+reweigh = Operation("bayes", _schedule, _results, in_turns=True, tuned=True, scratch=table_scratch)

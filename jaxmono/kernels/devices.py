@@ -1,6 +1,5 @@
 """The devices at hand, and how work is spread over them."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmono.kernels import library
+from jaxmono.kernels.dispatch import scratch_bytes
+from jaxmono.kernels.memory import host_memory
 from jaxmono.kernels.threads import cpu_cores
 
 T = TypeVar("T")
@@ -70,9 +72,15 @@ class Devices(NamedTuple):
         """Bytes on each device. CPU devices of one host share its memory."""
         if limit := (self.local[0].memory_stats() or {}).get("bytes_limit"):
             return limit
-        known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
-        host = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 2**33
-        return host // len(self.local)
+        return host_memory() // len(self.local)
+
+    def peak_bytes(self, program: Any, compiled: Any) -> int:
+        """What one call needs on one device: XLA's own account, and the kernels' scratch."""
+        use = compiled.memory_analysis()
+        parts = ("temp", "argument", "output") if use else ()
+        known = sum(getattr(use, f"{part}_size_in_bytes") for part in parts)
+        runs_kernels = self.on_cpu and library.is_ready()
+        return max(known + (scratch_bytes(program, cpu_cores()) if runs_kernels else 0), 1)
 
     def compile(self, lowered: Any) -> Any:
         """XLA leaves a CPU's 512-bit vectors unused unless it is asked."""
@@ -120,3 +128,7 @@ class Devices(NamedTuple):
     def total(self, tree: T) -> T:
         """Within `each`, the sum over the devices."""
         return tree if self.mesh is None else jax.lax.psum(tree, _AXIS)
+
+    def joined(self, tree: T) -> T:
+        """Within `each`, every device's arrays in order, along their first axis."""
+        return tree if self.mesh is None else jax.lax.all_gather(tree, _AXIS, tiled=True)

@@ -7,6 +7,7 @@ just records the batch, so the two see the same axes, and derivatives are the sc
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -18,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from jaxmono.core.programs import equations
 from jaxmono.kernels import library
 from jaxmono.kernels.sharding import varying_together
 
@@ -41,6 +43,8 @@ class Operation:
     in_turns: bool = False
     # Whether the schedule takes a `target`, by which to size its blocks and loops.
     tuned: bool = False
+    # From the operands' shapes and dtypes, the bytes that its kernel allocates for one stream.
+    scratch: Callable[..., int] = lambda *operands: 0
 
     def __call__(self, *operands: Any, **settings: Any) -> Any:
         arrays, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, operands))
@@ -94,6 +98,23 @@ class _Call(NamedTuple):
 
 _primitive = Primitive("jaxmono")
 _primitive.multiple_results = True
+
+
+def scratch_bytes(program: Any, threads: int) -> int:
+    """The most that a traced program's kernels allocate at once, which XLA does not know of."""
+
+    def needed(call: _Call, arrays: Sequence[Any]) -> int:
+        likes = [
+            jax.ShapeDtypeStruct(
+                array.aval.shape[sum(axis.mapped[place] for axis in call.axes) :], array.aval.dtype
+            )
+            for place, array in enumerate(arrays)
+        ]
+        each = call.operation.scratch(*jax.tree.unflatten(call.structure, likes))
+        return each * min(threads, math.prod(call.batch))
+
+    ours = (equation for equation in equations(program.jaxpr) if equation.primitive is _primitive)
+    return max((needed(each.params["call"], each.invars) for each in ours), default=0)
 
 
 @functools.lru_cache(maxsize=256)

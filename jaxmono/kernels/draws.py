@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jax import Array
 
 from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.sharding import compiled
+
+T = TypeVar("T")
 
 _GENERATOR = "threefry2x32"
 _FEWEST = 32  # draws that are worth a call
@@ -33,14 +36,14 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.bits(key, shape, jnp.uint32)
 
 
-def for_each_key(draw: Callable[[Array], Array], key: Array, indices: Array) -> Array:
+def for_each_key(draw: Callable[[Array], T], key: Array, indices: Array) -> T:
     """`draw(jax.random.fold_in(key, i))` for each of some indices.
 
     Under `vmap`, JAX's `rbg` generators draw a whole batch from its first key. So keys of any
     other kind than the default take turns.
     """
 
-    def one(index: Array) -> Array:
+    def one(index: Array) -> T:
         return draw(jax.random.fold_in(key, index))
 
     usual = str(jax.random.key_impl(key)) == _GENERATOR

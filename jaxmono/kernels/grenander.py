@@ -69,5 +69,10 @@ def _results(ordered: Array, *_: object) -> Pieces:
     return Pieces(*[jax.ShapeDtypeStruct((ordered.size + 1,), ordered.dtype)] * 3)  # type: ignore[arg-type]
 
 
+def scratch(ordered: Array, *_: object) -> int:
+    """The kernel keeps a position and a total for each point."""
+    return 2 * ordered.size * ordered.dtype.itemsize
+
+
 # The fit to those of the sorted points [n] in (0, 1] that are counted [n]. It has no derivative.
-fit_sorted = Operation("grenander", _schedule, _results)
+fit_sorted = Operation("grenander", _schedule, _results, scratch=scratch)

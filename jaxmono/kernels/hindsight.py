@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.dispatch import Operation, Target
-from jaxmono.kernels.grenander import fit_sorted
+from jaxmono.kernels.grenander import fit_sorted, scratch
 
 # An accelerator makes up to so many fits at once, of up to so many points in all.
 _MOST_FITS, _MOST_POINTS = 32, 2**24
@@ -31,7 +31,7 @@ def _results(x: Array, times: Array, bounds: Bounds) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(times.shape, x.dtype)
 
 
-_fits = Operation(None, _schedule, _results, tuned=True)
+_fits = Operation(None, _schedule, _results, tuned=True, scratch=scratch)
 
 
 def best_log_likelihoods(x: Array, times: Array, bounds: Bounds) -> Array:

@@ -34,8 +34,16 @@ def _schedule(x: Array, start: Array, stop: Array, bounds: Bounds, target: Targe
     return jnp.where(bounds.sound, log_f, jnp.nan)
 
 
+def _scratch(x: Array, *_: object) -> int:
+    """For a point: 16 bytes to sort it, two integers and five floats, and two more in shortlists.
+
+    A contrived stream that is handed to the hull tree can take 22 more floats.
+    """
+    return x.size * (24 + 7 * x.dtype.itemsize)
+
+
 # The scores of a stream [n] in (0, 1], from step `start` up to `stop`. The others are 0. It
 # has no derivative.
 online_log_heights = Operation(
-    "online_grenander", _schedule, lambda x, *_: x, in_turns=True, tuned=True
+    "online_grenander", _schedule, lambda x, *_: x, in_turns=True, tuned=True, scratch=_scratch
 )

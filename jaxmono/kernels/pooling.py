@@ -124,4 +124,5 @@ def _results(y: Array, weights: Array) -> Pooled:
 
 
 # The increasing fit to values [n] with weights [n] or []. It has no derivative of its own.
-pool = Operation("pooling", _schedule, _results, tuned=True)
+# The kernel's stack may hold a block of 24 bytes for each value.
+pool = Operation("pooling", _schedule, _results, tuned=True, scratch=lambda y, _: 24 * y.size)

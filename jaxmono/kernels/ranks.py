@@ -50,7 +50,10 @@ def _schedule(keys: Array) -> tuple[Array, Array]:
 
 
 _count = Operation(
-    "ranks", _schedule, lambda keys: (jax.ShapeDtypeStruct(keys.shape, jnp.int32),) * 2
+    "ranks",
+    _schedule,
+    lambda keys: (jax.ShapeDtypeStruct(keys.shape, jnp.int32),) * 2,
+    scratch=lambda keys: 25 * keys.size,  # 16 bytes to sort a key, its rank, and the tree's counts
 )
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import log_or_minus_infinity
-from jaxmono.kernels.bayes import Scores
+from jaxmono.kernels.bayes import Scores, table_scratch
 from jaxmono.kernels.dispatch import Operation, Target, unrolling
 from jaxmono.kernels.sharding import scan
 
@@ -29,5 +29,9 @@ def _schedule(
 
 # From weights [m], each step's part [n] and a floor: the last weights, and the log-scores [n].
 recur = Operation(
-    "recursion", _schedule, lambda weights, scores, parts, least: (weights, parts), tuned=True
+    "recursion",
+    _schedule,
+    lambda weights, scores, parts, least: (weights, parts),
+    tuned=True,
+    scratch=table_scratch,
 )

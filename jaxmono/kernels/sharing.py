@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import LongSum, log_add_exp, log_or_minus_infinity, log_sum_exp
-from jaxmono.kernels.bayes import Scores
+from jaxmono.kernels.bayes import Scores, table_scratch
 from jaxmono.kernels.dispatch import Operation, Target, unrolling
 from jaxmono.kernels.sharding import scan
 
@@ -39,5 +39,9 @@ def in_order(
 # `log_prior` [m] hands out. The results are the last log-weights, up to a constant, and the
 # log-scores [n].
 share = Operation(
-    "sharing", in_order, lambda log_weights, scores, shares, *_: (log_weights, shares), tuned=True
+    "sharing",
+    in_order,
+    lambda log_weights, scores, shares, *_: (log_weights, shares),
+    tuned=True,
+    scratch=table_scratch,
 )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, row_max
 from jaxmono.kernels import sharing
-from jaxmono.kernels.bayes import Scores
+from jaxmono.kernels.bayes import Scores, table_scratch
 from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.sharding import scan
 
@@ -78,4 +78,4 @@ def _schedule(
 
 
 # As `sharing.share`, where `first_donor` is the last member and each share is below 1.
-wake = Operation("sharing", _schedule, sharing.share.results, tuned=True)
+wake = Operation("sharing", _schedule, sharing.share.results, tuned=True, scratch=table_scratch)

@@ -14,7 +14,8 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+# The version that is written, for each kind of file. All earlier ones can be read.
+FORMAT_VERSIONS = {"monitor": 1, "study": 2}
 PathLike = str | os.PathLike[str]
 
 
@@ -74,7 +75,9 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    text = json.dumps({"format": FORMAT_VERSION, "kind": kind, "versions": versions(), **header})
+    text = json.dumps(
+        {"format": FORMAT_VERSIONS[kind], "kind": kind, "versions": versions(), **header}
+    )
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
@@ -111,11 +114,11 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarra
             version, found = int(header["format"]), header["kind"]
         except Exception as error:  # Damaged bytes can fail in any of several decoders.
             raise _damaged(path, error) from error
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, which is newer than this jaxmono reads"
-            f" ({FORMAT_VERSION}). Upgrade jaxmono to open it."
-        )
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}. Choose another path.")
+    if version > FORMAT_VERSIONS[kind]:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this jaxmono reads"
+            f" ({FORMAT_VERSIONS[kind]}). Upgrade jaxmono to open it."
+        )
     return header, arrays

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmono import densities
 from jaxmono.core.pytree import Carrier, Module
+from jaxmono.densities.tabulated import Tabulated
 from jaxmono.estimators import combinators
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.lattice import LatticeAggregation
@@ -35,6 +36,7 @@ _CLASSES: dict[str, type[Module]] = {
     "MixturePower": MixturePower,
     "Quadratic": densities.Quadratic,
     "RescaledDensity": densities.Rescaled,
+    "Tabulated": Tabulated,
     "Uniform": densities.Uniform,
     "ExpertAggregation": ExpertAggregation,
     "Fixed": Fixed,

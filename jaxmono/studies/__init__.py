@@ -1,1 +1,1 @@
-"""Monte Carlo studies: sources, the runner, results, checkpoints and plots."""
+"""Monte Carlo studies: the three kinds, sweeps of them, their one runner, and their results."""

@@ -1,126 +1,140 @@
 """One compiled step of a study: a chunk of replications, sized to fit and spread over devices."""
 
-import abc
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.core.pytree import Module, static
 from jaxmono.kernels.devices import Devices
-from jaxmono.kernels.draws import for_each_key
+from jaxmono.studies.jobs import Job, OpenJob
 from jaxmono.studies.totals import Totals
 
 # No study needs less than this for each observation, so a hopeless one need not be compiled.
-_LEAST_BYTES = 16
-
-
-class Job(Module, abc.ABC):
-    """What to compute for one replication."""
-
-    times: tuple[int, ...] = static()
-
-    @property
-    def n(self) -> int:
-        return self.times[-1]
-
-    def recorded(self, path: Array) -> Array:
-        return path[np.array(self.times) - 1]
-
-    @abc.abstractmethod
-    def draw(self, key: Array) -> Array:
-        """All that is random in one replication."""
-
-    @abc.abstractmethod
-    def measure(self, drawn: Array) -> tuple[Array, Array]:
-        """Its curves [curves, times] and stopping times [tests]."""
+_LEAST_BYTES = 4
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def step(job: Job, key: Array, span: Array, size: int, devices: Devices) -> Totals:
+def step(
+    job: Any, key: Array, span: Array, size: int, devices: Devices, points: Array | None = None
+) -> Totals:
     """The totals of up to `size` replications a device, from `span[0]` up to `span[1]`.
 
-    Replication i folds i into the key.
+    Given `points` [points, settings] of a grid, it runs `job.at(point)` for each of them, and
+    every total has a first axis of points.
     """
 
-    def share(device: Array, job: Job, key: Array, span: Array) -> Totals:
+    def share(device: Array, job: Any, key: Array, span: Array, points: Array | None) -> Totals:
         indices = span[0] + size * device + jnp.arange(size, dtype=jnp.uint32)
-        drawn = for_each_key(job.draw, key, indices)
-        curves, stops = jax.vmap(job.measure)(drawn)
-        return Totals.of(
-            curves, stops, indices < span[1], device == 0, np.array(job.times), devices.total
-        )
 
-    return devices.each(share, job, key, span)
+        def totals(job: Job) -> Totals:
+            measured = job.replications(key, indices)
+            measured = measured._replace(values=devices.joined(measured.values))
+            return Totals.of(measured, indices < span[1], device == 0, job.layout, devices.total)
 
+        return totals(job) if points is None else jax.vmap(lambda at: totals(job.at(at)))(points)
 
-def _too_long(n: int, size: int, needed: int, budget: int) -> ValueError:
-    what, remedy = (
-        ("One stream", "n") if size == 1 else (f"A chunk of {size} streams", "chunk_size")
-    )
-    return ValueError(
-        f"{what} of n = {n:,} needs at least {needed / 2**20:,.1f} MiB, and the memory budget is"
-        f" {budget / 2**20:,.1f} MiB. Lower {remedy}, or raise memory_budget (in bytes)."
-    )
+    return devices.each(share, job, key, span, points)
 
 
 class Chunks(NamedTuple):
     """A compiled step with its arguments in place."""
 
     launch: Callable[..., Totals]
-    job: Job
+    job: Job | OpenJob
     key: Array
     size: int  # replications in one call, over all devices
+    points: int  # of a grid, in one call
     workers: int  # calls to keep in flight
     peak_bytes: int  # of one call on one device
+    empty: Totals  # of no replications, at one point
 
-    def totals(self, first: int, end: int) -> Totals:
-        """The totals of the chunk that begins at `first`, less any replications from `end` on."""
-        return self.launch(self.job, self.key, np.array([first, end], np.uint32))
+    def totals(self, first: int, end: int, points: np.ndarray | None = None) -> list[Totals]:
+        """For each point, the chunk that begins at `first`, less any replications from `end` on."""
+        span = np.array([first, end], np.uint32)
+        if points is None:
+            return [self.launch(self.job, self.key, span, None).on_host()]
+        padded = np.pad(points, ((0, self.points - len(points)), (0, 0)), mode="edge")
+        totals = self.launch(self.job, self.key, span, padded).on_host()
+        return [jax.tree.map(lambda array, i=i: array[i], totals) for i in range(len(points))]
 
 
-def _even_size(replications: int, most: int) -> int:
+def _even_size(count: int, most: int) -> int:
     """A size for chunks that leaves little of the last one unused.
 
     It has three significant bits, so that studies of other sizes reuse the compiled step.
     """
-    size = -(-replications // -(-replications // most))
+    size = -(-count // -(-count // most))
     unit = 1 << max(size.bit_length() - 3, 0)
     return -(-size // unit) * unit
 
 
+def _power_of_two_below(number: int) -> int:
+    return 1 << max(number, 1).bit_length() - 1
+
+
+def _too_long(job: Job | OpenJob, size: int, needed: int, budget: int) -> ValueError:
+    unit, length = ("stream", f" of n = {job.n:,}") if job.layout.times else ("replication", "")
+    what, remedy = (
+        (f"One {unit}", "n") if size == 1 else (f"A chunk of {size} {unit}s", "chunk_size")
+    )
+    return ValueError(
+        f"{what}{length} needs at least {needed / 2**20:,.1f} MiB, and the memory budget is"
+        f" {budget / 2**20:,.1f} MiB. Lower {remedy}, or raise memory_budget (in bytes)."
+    )
+
+
+def _empty(shapes: Totals, leading_axes: int) -> Totals:
+    zeros = jax.tree.map(lambda like: np.zeros(like.shape[leading_axes:], like.dtype), shapes)
+    return zeros.on_host()._replace(values={name: a[:0] for name, a in zeros.values.items()})
+
+
 def compile_chunks(
-    job: Job, key: Array, replications: int, devices: Devices, size: int | None, budget: int | None
+    job: Job | OpenJob,
+    key: Array,
+    replications: int,
+    devices: Devices,
+    size: int | None,
+    budget: int | None,
+    points: np.ndarray | None = None,
 ) -> Chunks:
-    """Compile the largest useful step whose memory, as XLA reports it, is within the budget."""
-    count, workers = devices.size, devices.calls_in_flight
+    """Compile the largest useful step whose memory is within the budget.
+
+    A call takes several `points` of a grid only if one has too few replications to fill it.
+    """
+    count, workers, many = (
+        devices.size,
+        devices.calls_in_flight,
+        1 if points is None else len(points),
+    )
     budget = devices.memory() // 2 if budget is None else budget
-    if job.n * _LEAST_BYTES > budget:
-        raise _too_long(job.n, 1, job.n * _LEAST_BYTES, budget)
+    if job.layout.times and job.n * _LEAST_BYTES > budget:
+        raise _too_long(job, 1, job.n * _LEAST_BYTES, budget)
     job, key = devices.replicated((job, key))
     if size is None:
-        most = 1 << max(1, devices.observations_at_once // job.n).bit_length() - 1
-        each = _even_size(-(-replications // (count * workers)), most)
+        most = _power_of_two_below(devices.observations_at_once // job.n)
+        each = _even_size(-(-replications // (count * -(-workers // many))), most)
+        together = _even_size(-(-many // workers), _power_of_two_below(most // each))
     else:
-        each = -(-min(size, replications) // count)
+        each, together = -(-min(size, replications) // count), 1
     while True:
-        compiled = devices.compile(step.lower(job, key, np.zeros(2, np.uint32), each, devices))
-        use = compiled.memory_analysis()
-        needed = (
-            1
-            if use is None
-            else (use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes)
-        )
-        fitting = int(devices.from_each_process([min(each, each * budget // needed)]).min())
-        if fitting == each:
-            workers = min(workers, budget // needed)
-            return Chunks(
-                partial(devices.launch, compiled), job, key, each * count, workers, needed
+        some = None if points is None else np.repeat(points[:1], together, axis=0)
+        traced = step.trace(job, key, np.zeros(2, np.uint32), each, devices, some)
+        compiled = devices.compile(traced.lower())
+        needed = devices.peak_bytes(traced.jaxpr, compiled)
+        streams = each * together
+        fitting = int(devices.from_each_process([min(streams, streams * budget // needed)]).min())
+        if fitting == streams:
+            launch, empty = (
+                partial(devices.launch, compiled),
+                _empty(traced.out_info, some is not None),
             )
-        if size is not None or each == 1:
-            raise _too_long(job.n, each, needed, budget)
-        each = 1 << max(fitting, 1).bit_length() - 1
+            workers = min(workers, budget // needed)
+            return Chunks(launch, job, key, each * count, together, workers, needed, empty)
+        if size is not None or streams == 1:
+            raise _too_long(job, each, needed, budget)
+        together = _power_of_two_below(fitting // each)
+        each = each if fitting >= each else _power_of_two_below(fitting)

@@ -9,13 +9,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmono import calibrators, densities, experts
+from jaxmono.densities.sources import ChangePoint
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.online_grenander import OnlineGrenander
 from jaxmono.isotonic.grenander import grenander
 from jaxmono.studies.power import simulate_tests
-from jaxmono.studies.results import Estimate, RiskStudy, TestStudy
+from jaxmono.studies.results import RiskStudy, TestStudy
 from jaxmono.studies.risk import simulate
-from jaxmono.studies.sources import ChangePoint
+from jaxmono.studies.study import Estimate
 
 DENSITY_CHANGE, MEAN_CHANGE, ALPHA = 200, 500, 0.1
 SHIFTS = (0.5, 1.0, 2.0)

@@ -1,6 +1,5 @@
 """Monte Carlo studies of sequential tests and change detectors."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -8,38 +7,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, static
+from jaxmono.densities import sources
 from jaxmono.estimators.interface import Estimator, log_bets
 from jaxmono.sequential.conformal import Side, p_values_by_side
 from jaxmono.sequential.detectors import detect, require_run_length
 from jaxmono.sequential.testing import Direction, sides_of, verdict
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
-from jaxmono.studies import runner, sources
-from jaxmono.studies.chunks import Job
+from jaxmono.studies import runner
+from jaxmono.studies.jobs import Plan, StreamJob, named, recorded_times
 from jaxmono.studies.results import TestStudy
-from jaxmono.studies.totals import BROKEN
+from jaxmono.studies.totals import BROKEN, Layout, Measured
 
 Detector = Literal["cusum", "shiryaev-roberts"]
 
 
-class _TestJob(Job):
+class _TestJob(StreamJob):
     source: Carrier
     calibrators: tuple[Estimator, ...]
-    log_alpha: float
-    log_run_length: float
+    log_alpha: ArrayLike
+    log_run_length: ArrayLike
     sides: tuple[Side, ...] = static()  # empty if the source gives p-values itself
     detector: Detector | None = static()
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of_curves(self.times, len(self.calibrators), 1)
 
     def draw(self, key: Array) -> Array:
         draws_key, ties_key = jax.random.split(key)
         values = sources.draw(self.source.value, draws_key, (self.n,))
         return jnp.stack(p_values_by_side(ties_key, values, self.sides) if self.sides else [values])
 
-    def measure(self, drawn: Array) -> tuple[Array, Array]:
+    def measure(self, drawn: Array) -> Measured:
         curves, stops = [], []
         for calibrator in self.calibrators:
             bets = list(log_bets(calibrator, checks.observations(drawn)))
@@ -49,7 +54,48 @@ class _TestJob(Job):
                 path, _, stop, _ = detect(bets[0], self.log_run_length, self.detector != "cusum")
             curves.append(self.recorded(path))
             stops.append(jnp.where(jnp.isnan(path[-1]), BROKEN, stop))
-        return jnp.stack(curves), jnp.stack(stops)
+        return Measured(jnp.stack(curves), jnp.stack(stops), {})
+
+
+def plan(
+    source: Any,
+    calibrators: Mapping[str, Any],
+    n: int,
+    alpha: float,
+    scores: Direction | None,
+    detector: Detector | None,
+    run_length: float,
+    times: Values | None,
+) -> Plan:
+    checks.require_level(alpha)
+    require_run_length(run_length)
+    sides = () if scores is None else sides_of(scores)
+    if detector not in (None, "cusum", "shiryaev-roberts"):
+        raise ValueError(f"detector is {detector!r}. Choose None, 'cusum' or 'shiryaev-roberts'.")
+    if detector and len(sides) > 1:
+        raise ValueError("A detector looks one way. Pass scores='larger' or scores='smaller'.")
+    carrier, members = Carrier(sources.checked(source, "source")), named(calibrators)
+    logs = checks.log_of(alpha), checks.log_of(run_length)
+    job = _TestJob(recorded_times(n, times), carrier, members, *logs, sides, detector)
+
+    def describe() -> dict[str, Any]:
+        change_time: Any = source.time if isinstance(source, sources.ChangePoint) else 0
+        return {
+            "study": "tests",
+            "n": job.n,
+            "names": list(calibrators),
+            "quantities": ["log_wealth"],
+            "source": summary(source),
+            "change_time": int(change_time),
+            "calibrators": summary(list(calibrators.values())),
+            "alpha": float(alpha),
+            "scores": scores,
+            "detector": detector,
+            "run_length": float(run_length),
+            "times": list(job.times),
+        }
+
+    return Plan(job, describe)
 
 
 def simulate_tests(
@@ -89,28 +135,6 @@ def simulate_tests(
     >>> study.power["power"].mean
     1.0
     """
-    checks.require_level(alpha)
-    require_run_length(run_length)
-    sides = () if scores is None else sides_of(scores)
-    if detector not in (None, "cusum", "shiryaev-roberts"):
-        raise ValueError(f"detector is {detector!r}. Choose None, 'cusum' or 'shiryaev-roberts'.")
-    if detector and len(sides) == 2:
-        raise ValueError("A detector looks one way. Pass scores='larger' or scores='smaller'.")
-    carrier, members = Carrier(sources.checked(source, "source")), runner.named(calibrators)
-    alpha, run_length = float(alpha), float(run_length)
-    logs = math.log(alpha), math.log(run_length)
-    job = _TestJob(runner.recorded_times(n, times), carrier, members, *logs, sides, detector)
-    settings = {
-        "study": "tests",
-        "names": list(calibrators),
-        "quantities": ["log_wealth"],
-        "source": summary(source),
-        "change_time": int(source.time) if isinstance(source, sources.ChangePoint) else 0,  # type: ignore[arg-type]
-        "calibrators": summary(list(calibrators.values())),
-        "alpha": alpha,
-        "scores": scores,
-        "detector": detector,
-        "run_length": run_length,
-    }
-    options = runner.Options(chunk_size, checkpoint, progress, mesh, memory_budget)
-    return runner.run(job, key, replications, settings, options)
+    options = runner.Options(replications, chunk_size, checkpoint, progress, mesh, memory_budget)
+    planned = plan(source, calibrators, n, alpha, scores, detector, run_length, times)
+    return runner.run(planned, key, options)

@@ -1,22 +1,14 @@
-"""What studies return, and how they are saved and loaded."""
+"""The results of `simulate` and `simulate_tests`: curves along a stream, by estimator."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxmono.storage import archive
-from jaxmono.storage.archive import PathLike
-from jaxmono.studies.totals import Totals, covariance_columns
-
-
-class Estimate(NamedTuple):
-    """A Monte Carlo mean and its standard error: numbers, or arrays over the recorded times."""
-
-    mean: Any
-    stderr: Any
+from jaxmono.core import plots
+from jaxmono.core.tables import with_error
+from jaxmono.studies.study import Estimate, Study, Variables
+from jaxmono.studies.totals import Layout
 
 
 class Rate(NamedTuple):
@@ -26,15 +18,11 @@ class Rate(NamedTuple):
     stderr: float
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Study:
-    settings: dict[str, Any]  # all that determines a replication
-    versions: dict[str, str]  # of the packages that ran it
-    _totals: Totals
-
-    def __repr__(self) -> str:
-        names, n = self.settings["names"], self.settings["n"]
-        return f"{type(self).__name__}({names}, n={n}, replications={self.replications})"
+class _CurveStudy(Study):
+    _NAN_ADVICE = (
+        "so those curves are NaN from that time on. Check that every draw lies in the estimator's"
+        " interval."
+    )
 
     @property
     def times(self) -> np.ndarray:
@@ -42,40 +30,83 @@ class _Study:
         return np.array(self.settings["times"])
 
     @property
-    def replications(self) -> int:
-        return int(self._totals.replications)
+    def _layout(self) -> Layout:
+        times, names, quantities = map(self.settings.__getitem__, ("times", "names", "quantities"))
+        return Layout.of_curves(tuple(times), len(names), len(quantities))
 
-    @property
-    def key(self) -> jax.Array:
-        """The key that the study was run with."""
-        key = self.settings["key"]
-        return jax.random.wrap_key_data(jax.numpy.array(key["data"], np.uint32), impl=key["impl"])
+    def _quantities(self) -> list[str]:
+        return self.settings["quantities"]
 
-    def _row(self, quantity: str, name: str) -> int:
-        names, quantities = self.settings["names"], self.settings["quantities"]
-        if name not in names:
-            raise ValueError(f"There is no {name!r} in this study. Choose one of {names}.")
-        if quantity not in quantities:
+    def _chosen(self, quantity: str | None) -> str:
+        """A quantity that this study has. The default is its first."""
+        quantities = self._quantities()
+        if quantity not in (None, *quantities):
             raise ValueError(f"This study did not record {quantity!r}. It has {quantities}.")
-        return quantities.index(quantity) * len(names) + names.index(name)
-
-    def _per_mean(self, sums_of_products: np.ndarray) -> np.ndarray:
-        """Covariances of means. One replication gives none."""
-        pairs = self.replications * (self.replications - 1)
-        return sums_of_products / (pairs or math.nan)
+        return quantity or quantities[0]
 
     def _curves(self, quantity: str) -> dict[str, Estimate]:
         if quantity not in self.settings["quantities"]:
             return {}
-        rows = {name: self._row(quantity, name) for name in self.settings["names"]}
-        sums, squares = self._totals.sums, self._totals.squares
-        return {
-            name: Estimate(sums[row] / self.replications, np.sqrt(self._per_mean(squares[row])))
-            for name, row in rows.items()
-        }
+        group = self.settings["quantities"].index(quantity)
+        return {name: self._member(group, i) for i, name in enumerate(self.settings["names"])}
 
-    def _quantities(self) -> list[str]:
-        return self.settings["quantities"]
+    def difference(self, a: str, b: str, quantity: str | None = None) -> Estimate:
+        """One estimator's curve less another's, over `times`, with the paired error.
+
+        Both see the same draws, so this error is often far smaller than their own two suggest.
+
+        Args:
+            a: the name of an estimator or a calibrator.
+            b: the name of the one to subtract.
+            quantity: any that `table` lists. The default is "risk", or for tests "log_wealth".
+        """
+        group = self._quantities().index(self._chosen(quantity))
+        return self._gap(group, self._place(a), self._place(b))
+
+    def _broken(self) -> list[str]:
+        broken = np.isnan([*self._layout.members(self._totals.sums)]).any(axis=(0, 2))
+        return np.array(self.settings["names"])[broken].tolist()
+
+    def _title(self) -> str:
+        names, n = self.settings["names"], self.settings["n"]
+        return f"{type(self).__name__}({names}, n={n}, replications={self.replications})"
+
+    def _at_n(self, quantity: str) -> dict[str, Estimate]:
+        curves = getattr(self, quantity).items()
+        return {name: Estimate(mean[-1], stderr[-1]) for name, (mean, stderr) in curves}
+
+    def _rows(self, first: str, columns: dict[str, dict[str, Any]]) -> list[list[str]]:
+        names = self.settings["names"]
+        rows = [[name, *(with_error(*each[name]) for each in columns.values())] for name in names]
+        return [[first, *columns], *rows]
+
+    def _variables(self) -> Variables:
+        variables: Variables = {
+            "estimator": (("estimator",), self.settings["names"]),
+            "time": (("time",), self.times),
+        }
+        for quantity in self._quantities():
+            means, errors = map(np.array, zip(*getattr(self, quantity).values(), strict=True))
+            variables[quantity] = ("estimator", "time"), means
+            variables[f"{quantity}_stderr"] = ("estimator", "time"), errors
+        return variables
+
+    def plot(self, ax: Any = None, quantity: str | None = None) -> Any:
+        """Draw each estimator's curve, in a band of two standard errors.
+
+        Args:
+            ax: matplotlib axes. The default is those of a new figure.
+            quantity: any that `table` lists. The default is "risk", or for tests "log_wealth".
+
+        Returns:
+            The axes. Risk and regret are on log-log scales, where a rate is a slope.
+        """
+        quantity, ax = self._chosen(quantity), plots.axes(ax)
+        draw = plots.draw_growth if quantity in ("risk", "regret") else plots.draw_curves
+        draw(ax, self.times, getattr(self, quantity))
+        ax.set(xlabel="n", ylabel=_label(quantity))
+        ax.legend(frameon=False)
+        return ax
 
     def table(self) -> dict[str, np.ndarray]:
         """Tidy columns `estimator`, `quantity`, `time`, `mean` and `stderr`, for a DataFrame."""
@@ -92,14 +123,17 @@ class _Study:
         columns = map(np.concatenate, zip(*parts, strict=True))
         return dict(zip(("estimator", "quantity", "time", "mean", "stderr"), columns, strict=True))
 
-    def save(self, path: PathLike) -> None:
-        """Write a file for `load_study`. It also serves as a checkpoint to extend from."""
-        header = {"settings": self.settings, "versions": self.versions}
-        archive.write(path, "study", header, self._totals._asdict())
+
+def _label(quantity: str) -> str:
+    return (
+        "rejection rate" if quantity == "rejection_rate" else f"{quantity.replace('_', '-')} (nats)"
+    )
 
 
-class RiskStudy(_Study):
+class RiskStudy(_CurveStudy):
     """The result of `simulate`. Each curve is an `Estimate` over `times`, by estimator name."""
+
+    _OVER_TIMES = "risk", "log_likelihood", "regret"
 
     @property
     def risk(self) -> dict[str, Estimate]:
@@ -122,9 +156,13 @@ class RiskStudy(_Study):
         The error is by the delta method, with the full covariance along the path. Both are
         NaN if a mean in that range is not positive, or it holds fewer than two times.
         """
-        row, columns = self._row(quantity, name), covariance_columns(self.times)
+        group, columns = (
+            self._quantities().index(self._chosen(quantity)),
+            self._layout.covariance_columns,
+        )
+        row = group * len(self.settings["names"]) + self._place(name)
         used = self.times[columns] >= (self.times[-1] / 10 if start is None else start)
-        mean = self._totals.sums[row, columns[used]] / self.replications
+        mean = self._totals.sums[row, columns[used]] / (self.replications or math.nan)
         if len(mean) < 2 or not np.all((mean > 0) & (mean < math.inf)):
             return Rate(math.nan, math.nan)
         centred = np.log(self.times[columns[used]])
@@ -133,6 +171,15 @@ class RiskStudy(_Study):
         covariance = self._per_mean(self._totals.products[row][np.ix_(used, used)])
         variance = (weights / mean) @ covariance @ (weights / mean)
         return Rate(float(weights @ np.log(mean)), float(np.sqrt(np.maximum(variance, 0))))
+
+    def _summary(self) -> list[list[str]]:
+        columns: dict[str, Any] = {q.replace("_", "-"): self._at_n(q) for q in self._quantities()}
+        columns["rate"] = {name: self.rate(name) for name in self.settings["names"]}
+        return self._rows("estimator", columns)
+
+    def _headline(self, quantity: str | None) -> tuple[str, dict[str, Estimate]]:
+        quantity = self._chosen(quantity)
+        return _label(quantity), self._at_n(quantity)
 
 
 def _mean(values: np.ndarray, counts: np.ndarray) -> Estimate:
@@ -145,13 +192,18 @@ def _mean(values: np.ndarray, counts: np.ndarray) -> Estimate:
     return Estimate(mean, math.sqrt((values - mean) ** 2 @ counts / pairs))
 
 
-class TestStudy(_Study):
+_OF_STOPS = "power", "stopping_time", "delay"
+
+
+class TestStudy(_CurveStudy):
     """The result of `simulate_tests`. All of its values are by calibrator name.
 
     If any stream of a calibrator was NaN, so are all of its rates and delays.
     """
 
     __test__ = False  # not a test case, whatever pytest makes of the name
+    _OVER_TIMES = "log_wealth", "rejection_rate"
+    _OTHERS = "change_time", "stopping_counts", "median_delay", *_OF_STOPS
 
     @property
     def change_time(self) -> int:
@@ -184,7 +236,7 @@ class TestStudy(_Study):
         """The share of streams that have stopped by each of `times`."""
         rates = {}
         for name, counts in self._stops().items():
-            share = np.cumsum(counts)[self.times - 1] / self.replications
+            share = np.cumsum(counts)[self.times - 1] / (self.replications or math.nan)
             squares = self.replications * share * (1 - share)
             rates[name] = Estimate(share, np.sqrt(self._per_mean(squares)))
         return rates
@@ -225,19 +277,33 @@ class TestStudy(_Study):
         return {name: median(counts) for name, counts in self._after_change().items()}
 
     def _quantities(self) -> list[str]:
-        return ["log_wealth", "rejection_rate"]
+        return list(self._OVER_TIMES)
 
+    def _gap(self, group: int, a: int, b: int) -> Estimate:
+        if self._OVER_TIMES[group] == "log_wealth":
+            return super()._gap(group, a, b)
+        # In each replication the gap is 1, 0 or -1, so its square says whether the two disagree.
+        self._require_paired()
+        rates = [rate.mean for rate in self.rejection_rate.values()]
+        mean, squares = rates[a] - rates[b], self._layout.gap(self._totals.disagreements, 0, a, b)
+        squares = np.maximum(squares - self.replications * mean**2, 0)
+        return Estimate(mean, np.sqrt(self._per_mean(squares)))
 
-def make_study(settings: dict[str, Any], versions: dict[str, str], totals: Totals) -> Any:
-    return {"risk": RiskStudy, "tests": TestStudy}[settings["study"]](settings, versions, totals)
+    def _summary(self) -> list[list[str]]:
+        columns = {quantity.replace("_", " "): getattr(self, quantity) for quantity in _OF_STOPS}
+        return self._rows("calibrator", columns | {"log-wealth": self._at_n("log_wealth")})
 
+    def _variables(self) -> Variables:
+        variables = super()._variables()
+        for quantity in _OF_STOPS:
+            means, errors = np.array([*getattr(self, quantity).values()]).T
+            variables[quantity] = ("estimator",), means
+            variables[f"{quantity}_stderr"] = ("estimator",), errors
+        return variables | {
+            "median_delay": (("estimator",), np.array([*self.median_delay.values()]))
+        }
 
-def load_study(path: PathLike) -> Any:
-    """Open a saved study or a checkpoint, as a `RiskStudy` or a `TestStudy`."""
-    header, arrays = archive.read(path, "study")
-    with archive.reading(path):
-        settings, totals = header["settings"], Totals(**arrays)
-        shape = len(settings["quantities"]) * len(settings["names"]), len(settings["times"])
-        if totals.sums.shape != shape:
-            raise IndexError("the curves do not match the settings")
-        return make_study(settings, header["versions"], totals)
+    def _headline(self, quantity: str | None) -> tuple[str, dict[str, Estimate]]:
+        if (quantity := quantity or "power") in _OF_STOPS:
+            return quantity.replace("_", " "), getattr(self, quantity)
+        return _label(self._chosen(quantity)), self._at_n(quantity)

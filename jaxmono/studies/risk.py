@@ -11,25 +11,32 @@ from jax.sharding import Mesh
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Carrier, static
+from jaxmono.densities import sources
 from jaxmono.estimators.interface import Estimator, Limits
 from jaxmono.kernels.running import running_sum
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
-from jaxmono.studies import runner, sources
-from jaxmono.studies.chunks import Job
+from jaxmono.studies import runner
+from jaxmono.studies.jobs import Plan, StreamJob, named, recorded_times
 from jaxmono.studies.results import RiskStudy
+from jaxmono.studies.totals import Layout, Measured
+from jaxmono.studies.truths import warn_if_unnormalised
 
 
-class RiskJob(Job):
+class RiskJob(StreamJob):
     truth: Carrier
     estimators: tuple[Estimator, ...]
     limits: Limits | None  # the offline fit's, if not each estimator's own
     regret: bool = static()
 
+    @property
+    def layout(self) -> Layout:
+        return Layout.of_curves(self.times, len(self.estimators), 2 + self.regret)
+
     def draw(self, key: Array) -> Array:
         return as_float(sources.draw(self.truth.value, key, (self.n,)))
 
-    def measure(self, drawn: Array) -> tuple[Array, Array]:
+    def measure(self, drawn: Array) -> Measured:
         x = jnp.where(drawn == 0, jnp.finfo(drawn.dtype).tiny, drawn)
         log_q = self.truth.value.log_prob(x).astype(x.dtype)
         log_fs = [estimator.log_likelihoods(x) for estimator in self.estimators]
@@ -41,7 +48,35 @@ class RiskJob(Job):
             for estimator, likelihood in zip(self.estimators, curves[len(log_fs) :], strict=True)
             if self.regret
         ]
-        return jnp.vstack([curves, *regrets]), jnp.zeros(0, jnp.int32)
+        return Measured(jnp.vstack([curves, *regrets]), jnp.zeros(0, jnp.int32), {})
+
+
+def plan(
+    truth: Any, estimators: Mapping[str, Any], n: int, regret: Any, times: Values | None
+) -> Plan:
+    if not hasattr(sources.checked(truth, "truth"), "log_prob"):
+        raise ValueError("truth has no log_prob. Risk needs the true density as well as draws.")
+    limits = None
+    if isinstance(regret, tuple | list):
+        checks.require_bounds(*regret)
+        lower, upper = (float(limit) if checks.is_concrete(limit) else limit for limit in regret)
+        limits = lower, upper
+    job = RiskJob(recorded_times(n, times), Carrier(truth), named(estimators), limits, bool(regret))
+
+    def describe() -> dict[str, Any]:
+        warn_if_unnormalised(truth)
+        return {
+            "study": "risk",
+            "n": job.n,
+            "names": list(estimators),
+            "regret": list(limits) if limits else bool(regret),
+            "quantities": ["risk", "log_likelihood", "regret"][: 3 if regret else 2],
+            "truth": summary(truth),
+            "estimators": summary(list(estimators.values())),
+            "times": list(job.times),
+        }
+
+    return Plan(job, describe)
 
 
 def simulate(
@@ -78,28 +113,13 @@ def simulate(
         progress: show a progress bar on standard error.
         times: the times to record. The default is about 50, mostly log-spaced.
         mesh: the devices to use. The default is the mesh that is set, or else all devices.
-        memory_budget: bytes that each device may use. The default is half its memory.
+        memory_budget: bytes that each device may use. The default is half its memory, or
+            half of what the job's cgroup allows.
 
     >>> ea = jm.ExpertAggregation(jm.experts.geometric())
     >>> study = jm.simulate(jax.random.key(0), jm.densities.Linear(1.25), {"EA": ea}, 1000, 400)
     >>> print(f"{study.risk['EA'].mean[-1]:.0f}")
     2
     """
-    if not hasattr(sources.checked(truth, "truth"), "log_prob"):
-        raise ValueError("truth has no log_prob. Risk needs the true density as well as draws.")
-    limits = None
-    if isinstance(regret, tuple | list):
-        checks.require_bounds(*regret)
-        limits = float(regret[0]), float(regret[1])
-    members = runner.named(estimators)
-    job = RiskJob(runner.recorded_times(n, times), Carrier(truth), members, limits, bool(regret))
-    settings = {
-        "study": "risk",
-        "names": list(estimators),
-        "regret": list(limits) if limits else bool(regret),
-        "quantities": ["risk", "log_likelihood", "regret"][: 3 if regret else 2],
-        "truth": summary(truth),
-        "estimators": summary(list(estimators.values())),
-    }
-    options = runner.Options(chunk_size, checkpoint, progress, mesh, memory_budget)
-    return runner.run(job, key, replications, settings, options)
+    options = runner.Options(replications, chunk_size, checkpoint, progress, mesh, memory_budget)
+    return runner.run(plan(truth, estimators, n, regret, times), key, options)

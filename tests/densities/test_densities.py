@@ -37,7 +37,6 @@ def integral(function, end=1.0):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.halved
 def test_methods_match_the_formula(name, dtype, tolerance, key):
     density, pdf = CASES[name][0](), CASES[name][1]
     x = np.array([1e-20, 1e-3, 0.25, 0.4, 0.9], dtype)
@@ -123,7 +122,6 @@ def test_divergences_between_histograms_by_hand(x64):
 
 
 @pytest.mark.parametrize("pair", [("beta", "steps"), ("quadratic", "linear"), ("shift", "mixture")])
-@pytest.mark.halved
 def test_divergences_by_quadrature(pair, x64):
     (p, f), (q, g) = ((CASES[name][0](), CASES[name][1]) for name in pair)
     assert d.kl_divergence(p, q) == pytest.approx(

@@ -24,7 +24,6 @@ def make(name):
 @pytest.mark.parametrize(
     ("name", "dtype"), list(zip(ALL, itertools.cycle([np.float64, np.float32]))), indirect=["dtype"]
 )
-@pytest.mark.halved("name")
 def test_one_contract_under_strict_promotion(name, dtype, tolerance, rng):
     estimator = make(name)
     x = np.tile(rng.beta(0.5, 1, N), (5, 1)).astype(dtype)
@@ -89,7 +88,6 @@ def test_a_bad_step_spoils_a_state_for_good():
 
 
 @pytest.mark.parametrize("name", TUNABLE)
-@pytest.mark.halved("name")
 def test_vmap_over_settings_and_gradients(name, x64, rng):
     x, step = rng.beta(0.5, 1, N), 1e-6
 

@@ -16,7 +16,6 @@ def components():
 
 @pytest.mark.optimised
 @pytest.mark.usefixtures("either_path")
-@pytest.mark.halved
 def test_predictive_recursion_follows_its_recursion(dtype, tolerance, rng):
     x, weights, expected = rng.beta(0.5, 1, 500).astype(dtype), np.full(4, 0.25), []
     for t, value in enumerate(x, 1):

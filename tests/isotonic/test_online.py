@@ -31,7 +31,6 @@ def scores(og, x):
     return np.asarray(og.log_likelihoods(x))
 
 
-@pytest.mark.halved
 def test_hostile_streams(dtype, tolerance):
     for bounds in BOUNDS:
         result = scores(jm.OnlineGrenander(*bounds), streams.hostile(100, dtype))
@@ -62,14 +61,12 @@ def on_grids(rng, dtype):
 
 @pytest.mark.parametrize("n", [1, 128])
 @pytest.mark.filterwarnings("ignore:.*each stream has length 1")
-@pytest.mark.halved
 def test_short_streams_and_powers_of_two(n, x64):
     for bounds in BOUNDS[:2]:
         result = scores(jm.OnlineGrenander(*bounds), streams.hostile(n, np.float64))
         np.testing.assert_allclose(result, expected(n, np.float64, bounds), atol=1e-9, rtol=0)
 
 
-@pytest.mark.halved
 def test_long_streams(rng):
     n = 16_383
     x = streams.hostile(n, np.float32)

@@ -44,7 +44,6 @@ class TestAnswers:
             close(jm.OnlineGrenander(*bounds).log_likelihoods(x), expected)
 
     @pytest.mark.parametrize(("cells", "n"), [(8, 4200), (40, 300)])
-    @pytest.mark.halved
     def test_many_experts_with_steep_and_zero_heights(self, cells, n, rng):
         edges = np.r_[0, np.geomspace(1e-30, 1, cells)]
         steep = jm.experts.from_density(jm.densities.Beta(np.linspace(0.02, 1, 30)), edges)
@@ -142,7 +141,6 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("name", LOOPS)
-@pytest.mark.halved
 def test_no_loop_takes_a_trip_for_each_observation(name):
     function, most, waits = LOOPS[name]
     found = trips(function, (20_000,))

@@ -84,7 +84,6 @@ def test_online_grenander(kernel, dtype, tolerance, rng):
         close(online(kernel, x, bounds, start, stop), part, tolerance)
 
 
-@pytest.mark.halved
 def test_online_grenander_through_shortlists_and_the_tree(kernel, dtype, tolerance, rng):
     # The last two keep every point near the hull, and so run out of their allowance.
     for row, n in ((0, 5000), (1, 2500), (8, 2500), (15, 2500), (10, 7000), (11, 7000)):

@@ -24,7 +24,6 @@ def run():
 
 @pytest.mark.parametrize("check", EVERY)
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.halved("name")
 def test_a_batch_is_its_streams(name, check, run):
     run(check, name)
 

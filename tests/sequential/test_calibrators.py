@@ -10,7 +10,6 @@ c, d = jm.calibrators, jm.densities
 
 
 @pytest.mark.optimised
-@pytest.mark.halved
 def test_fixed_calibrators_from_the_smallest_normal_to_one(dtype):
     tiny = np.finfo(dtype).tiny
     p = np.r_[np.geomspace(tiny, 0.5, 40), 1 - np.geomspace(1e-7, 0.7, 30)].astype(dtype)
@@ -30,7 +29,6 @@ def test_fixed_calibrators_from_the_smallest_normal_to_one(dtype):
     np.testing.assert_allclose(np.exp(c.step().log_likelihoods([0.5, 0.51])), [1.1, 0.9], **close)
 
 
-@pytest.mark.halved
 def test_power_martingale_against_the_incomplete_gamma(dtype, tolerance, rng):
     n, tiny = 20_000, np.finfo(dtype).tiny
     p = np.array(

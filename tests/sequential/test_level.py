@@ -23,7 +23,6 @@ def nulls():
 
 @pytest.mark.parametrize("name", [name for name in choices.ESTIMATORS if name != "adaptive-fixed"])
 @pytest.mark.optimised
-@pytest.mark.halved
 def test_no_calibrator_exceeds_its_level(name, nulls):
     # A spline costs most at the start of a stream. The benchmarks give it all the streams.
     nulls = nulls[:, : STREAMS // 10] if name in ("spline", "universal") else nulls

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmono as jm
+import kinds
 from jaxmono.studies.totals import Totals
 
 SAVED = Path(__file__).parents[1] / "data" / "study_format_1.npz"
@@ -137,3 +138,51 @@ def test_arrays_that_another_processor_rounded_otherwise(tmp_path):
         run(tmp_path / "study", 30, estimators=estimators(0.101))
     with pytest.warns(RuntimeWarning, match="estimators is not bit for bit"):
         assert run(tmp_path / "study", 30, estimators=estimators(0.10000002)).replications == 30
+
+
+@pytest.mark.parametrize("kind", kinds.STUDIES)
+def test_each_kind_resumes_after_a_sigterm_and_extends(kind, tmp_path, monkeypatch):
+    study, path, merged, calls = kinds.STUDIES[kind], tmp_path / "study", Totals.merged, []
+
+    def interrupted(*arguments):
+        calls.append(None)
+        if len(calls) == 4:
+            signal.raise_signal(signal.SIGTERM)
+        return merged(*arguments)
+
+    monkeypatch.setattr(Totals, "merged", interrupted)
+    with pytest.raises(SystemExit, match="143"):
+        study(60, checkpoint=path, **kinds.SMALL_CHUNKS)
+    unfinished = jm.load_study(path)
+    assert sum(point.replications for point in unfinished._points) == 36
+    assert "replications=" in repr(unfinished)
+    study(60, checkpoint=path, **kinds.SMALL_CHUNKS)
+    extended = study(67, checkpoint=path, **kinds.SMALL_CHUNKS)
+    for found in (extended, jm.load_study(path)):
+        kinds.assert_same(found, study(67))
+
+
+def test_a_study_from_an_earlier_release_says_that_it_has_no_paired_errors(tmp_path):
+    for study in (jm.load_study(SAVED), run(shutil.copy(SAVED, tmp_path), 25)):
+        with pytest.raises(ValueError, match="earlier release"):
+            study.difference("power", "power")
+
+
+THRESHOLD = 9.0
+
+
+def test_a_change_in_a_statistic_or_in_the_grid_is_noticed(tmp_path, key, monkeypatch):
+    def replicate(key):
+        return {"far": jax.random.normal(key) > THRESHOLD}
+
+    jm.monte_carlo(key, replicate, 8, checkpoint=(path := tmp_path / "study"))
+    with pytest.raises(ValueError, match="keep was false"):
+        jm.monte_carlo(key, replicate, 8, True, checkpoint=path)
+    with pytest.raises(ValueError, match="the grid was"):
+        jm.sweep(jm.monte_carlo, key, lambda a: replicate, {"a": [1]}, checkpoint=path)
+    monkeypatch.setitem(globals(), "THRESHOLD", -9.0)
+    with pytest.raises(ValueError, match="other numbers"):
+        jm.monte_carlo(key, replicate, 8, checkpoint=path)
+    monkeypatch.setitem(globals(), "THRESHOLD", 8.0)
+    with pytest.warns(RuntimeWarning, match="program is not bit for bit"):
+        jm.monte_carlo(key, replicate, 8, checkpoint=path)

@@ -1,18 +1,16 @@
 """Real devices, processes and kills, all on this host's loopback address."""
 
-import argparse
 import os
 import socket
 import subprocess
 import sys
 import time
 
-import jax
 import numpy as np
 import pytest
 
 import jaxmono as jm
-from jaxmono.cli import cluster
+import kinds
 
 
 def launch(out, *flags, devices=1):
@@ -38,10 +36,14 @@ def assert_same(folder, expected):
         np.testing.assert_allclose(study.risk[name], curve, atol=1e-5)
 
 
-def together(folder, *flags, devices=1):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        flags += ("--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2)
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def together(folder, *flags, devices=1):
+    flags += ("--coordinator", free_address(), "--processes", 2)
     return [launch(folder, *flags, "--process-id", i, devices=devices) for i in (0, 1)]
 
 
@@ -54,6 +56,7 @@ def await_progress(path, beyond, process):
     pytest.fail("The study saved nothing.")
 
 
+@pytest.mark.slow
 def test_a_study_survives_a_kill_a_sigterm_and_a_move_to_other_devices(tmp_path, key):
     path = tmp_path / "checkpoint"
     flags = "--estimators", "og", "--n", 2000, "--checkpoint", path, "--replications"
@@ -79,23 +82,36 @@ def test_a_study_survives_a_kill_a_sigterm_and_a_move_to_other_devices(tmp_path,
     assert_same(tmp_path, expected)
 
 
-@pytest.mark.parametrize(
-    ("flags", "visible", "gpus"),
-    [
-        ("--coordinator localhost:1 --processes 2 --process-id 1", "4,5,6,7", [2, 3]),
-        ("--coordinator 127.0.0.1:1 --processes 2 --process-id 1", None, [1]),
-        ("--coordinator 127.0.0.1:1 --processes 2 --process-id 1", "5", None),
-        ("--coordinator node:1 --processes 2 --process-id 1", None, None),
-        ("--coordinator node:1 --processes 2 --process-id 1 --local-devices 0", None, [0]),
-        ("--distributed", None, None),
-    ],
-)
-def test_processes_on_one_host_share_out_its_gpus(flags, visible, gpus, monkeypatch):
-    joined, parser = [], argparse.ArgumentParser()
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: joined.append(options))
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)
-    monkeypatch.setattr(cluster.glob, "glob", lambda _: [])
-    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": visible} if visible else {})
-    cluster.add_arguments(parser)
-    cluster.join(parser.parse_args(flags.split()))
-    assert joined[0]["local_device_ids"] == gpus
+def script(kind, path, replications, *meeting, devices=1):
+    """A process that runs one of `kinds.py`'s studies, and saves its answer beside the path."""
+    command = [sys.executable, kinds.__file__, kind, *map(str, (path, replications, *meeting))]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", kinds.STUDIES)
+def test_each_kind_survives_kills_on_one_device_on_several_and_on_two_processes(kind, tmp_path):
+    path, saved = tmp_path / "checkpoint", 0
+    for devices in (1, 3):
+        alone = script(kind, path, 10**7, devices=devices)
+        try:
+            await_progress(path, saved, alone)
+        finally:
+            alone.kill()
+            alone.communicate()
+        saved = jm.load_study(path).replications
+    address = free_address()
+    pair = [script(kind, path, 10**7, address, i) for i in (0, 1)]
+    try:
+        await_progress(path, saved, pair[0])
+        pair[1].terminate()
+    finally:
+        finish(*pair, status=143)
+    count, address = (
+        max(point.replications for point in jm.load_study(path)._points) + 21,
+        free_address(),
+    )
+    finish(*(script(kind, path, count, address, i, devices=2) for i in (0, 1)))
+    for process in (0, 1):
+        kinds.assert_same(jm.load_study(f"{path}.{process}"), kinds.STUDIES[kind](count))

@@ -217,5 +217,5 @@ def test_what_reaches_the_host_does_not_grow_with_the_chunk(key):
         chunks.step.eval_shape(job, key, np.uint32([0, 9]), size, Devices(None))
         for size in (8, 2**20)
     )
-    assert [leaf.shape for leaf in small] == [leaf.shape for leaf in large]
+    assert jax.tree.map(np.shape, small) == jax.tree.map(np.shape, large)
     assert large.sums.dtype == large.products.dtype == np.float64

@@ -1,4 +1,4 @@
-"""Where a study's streams come from."""
+"""Where a study's streams come from: any sampler, or one that changes into another."""
 
 from typing import Any
 
@@ -15,6 +15,8 @@ from jaxmono.core.pytree import Carrier, Module
 from jaxmono.densities import histogram
 from jaxmono.densities.base import Shape, as_shape
 
+_NO_BATCH = "Pass one distribution of single numbers. jaxmono.sweep runs a study over many."
+
 
 def checked(source: Any, name: str) -> Any:
     if isinstance(source, type) or not (hasattr(source, "sample") or callable(source)):
@@ -22,6 +24,8 @@ def checked(source: Any, name: str) -> Any:
             f"{name} is {source!r:.80}. Pass an object with sample(key, shape), such as"
             " jaxmono.densities.Linear(1.25)."
         )
+    if batch := getattr(source, "batch_shape", ()):
+        raise ValueError(f"{name} is a batch of shape {tuple(batch)}. {_NO_BATCH}")
     if isinstance(source, histogram.Histogram):
         histogram.require_normalised(name, source)
     return source
@@ -31,10 +35,7 @@ def draw(source: Any, key: Array, shape: tuple[int, ...]) -> Array:
     """Draws from an object with `sample`, or from a function of a key and a shape."""
     values = jnp.asarray(getattr(source, "sample", source)(key, shape))
     if values.shape != shape:
-        raise ValueError(
-            f"Asked for shape {shape}, the source drew {values.shape}."
-            " Pass one distribution of single numbers, not a batch."
-        )
+        raise ValueError(f"Asked for shape {shape}, the source drew {values.shape}. {_NO_BATCH}")
     return values
 
 
@@ -75,3 +76,20 @@ class ChangePoint(Module):
     def log_prob(self, x: Values) -> Array:
         x = as_float(along_time("x", x))
         return self._spliced(self.before.value.log_prob(x), self.after.value.log_prob(x))
+
+
+def change_times(source: Any) -> set[int]:
+    """The time of every `ChangePoint` within a source."""
+    if not isinstance(source, ChangePoint):
+        return set()
+    if not checks.is_concrete(source.time):
+        raise ValueError("The time of this ChangePoint is traced. Pass its two sides instead.")
+    sides = change_times(source.before.value) | change_times(source.after.value)
+    return {int(source.time)} | sides  # type: ignore[arg-type]
+
+
+def in_force(source: Any, seen: int) -> Any:
+    """The distribution from which a source draws once it has given `seen` observations."""
+    while isinstance(source, ChangePoint):
+        source = (source.before if seen < int(source.time) else source.after).value  # type: ignore[arg-type]
+    return source

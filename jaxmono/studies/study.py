@@ -1,0 +1,145 @@
+"""What the results of every study have in common."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmono.core import tables
+from jaxmono.storage import archive
+from jaxmono.storage.archive import PathLike
+from jaxmono.studies.totals import Layout, Totals
+
+# For xarray: by name, the dimensions of an array and the array.
+Variables = dict[str, tuple[tuple[str, ...], Any]]
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo mean and its standard error: two numbers, or two arrays of one shape."""
+
+    mean: Any
+    stderr: Any
+
+
+class Results(abc.ABC):
+    """The ways to look at a study or a sweep, and to keep it."""
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+    @abc.abstractmethod
+    def _title(self) -> str: ...
+
+    @abc.abstractmethod
+    def _summary(self) -> list[list[str]]:
+        """A header, then rows of the main results."""
+
+    @abc.abstractmethod
+    def _variables(self) -> Variables:
+        """The results, and the labels of each dimension under that dimension's name."""
+
+    @abc.abstractmethod
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """What a file holds."""
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{tables.as_text(tables.shortened(self._summary()))}"
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(tables.shortened(self._summary()), self._title())
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset`, with each mean under its name and its error under `NAME_stderr`.
+
+        It needs the `xarray` extra.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise ValueError(
+                "to_xarray needs xarray, which the 'xarray' extra installs (pip install xarray)."
+            ) from None
+        return xarray.Dataset(self._variables(), attrs={"study": self._title()})
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `load_study`. It also serves as a checkpoint to extend from."""
+        header = {"settings": self.settings, "versions": self.versions}
+        archive.write(path, "study", header, self._arrays())
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study(Results):
+    """The results at one point."""
+
+    settings: dict[str, Any]  # all that determines a replication
+    versions: dict[str, str]  # of the packages that ran it
+    _totals: Totals
+
+    # The attributes that a sweep gathers: those whose last axis is `times`, and the others.
+    _OVER_TIMES: ClassVar[tuple[str, ...]] = ()
+    _OTHERS: ClassVar[tuple[str, ...]] = ()
+    _NAN_ADVICE: ClassVar[str]
+
+    @property
+    def replications(self) -> int:
+        return int(self._totals.replications)
+
+    @property
+    def key(self) -> jax.Array:
+        """The key that the study was run with."""
+        key = self.settings["key"]
+        return jax.random.wrap_key_data(jax.numpy.array(key["data"], np.uint32), impl=key["impl"])
+
+    @property
+    def _points(self) -> list["Study"]:
+        return [self]
+
+    @property
+    @abc.abstractmethod
+    def _layout(self) -> Layout: ...
+
+    @abc.abstractmethod
+    def _broken(self) -> list[str]:
+        """The names for which some replication gave NaN."""
+
+    @abc.abstractmethod
+    def _headline(self, quantity: str | None) -> tuple[str, dict[str, Estimate]]:
+        """What a sweep draws for this point: a label, and estimates of one shape by name."""
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return self._totals.arrays(self.settings["names"])
+
+    def _place(self, name: str) -> int:
+        names = self.settings["names"]
+        if name not in names:
+            raise ValueError(f"There is no {name!r} in this study. Choose one of {names}.")
+        return names.index(name)
+
+    def _per_mean(self, sums_of_products: Any) -> Any:
+        """Covariances of means. One replication gives none."""
+        pairs = self.replications * (self.replications - 1)
+        return sums_of_products / (pairs or math.nan)
+
+    def _estimate(self, sums: Any, squares: Any) -> Estimate:
+        return Estimate(sums / (self.replications or math.nan), np.sqrt(self._per_mean(squares)))
+
+    def _member(self, group: int, member: int) -> Estimate:
+        totals = self._totals.sums, self._totals.squares
+        return self._estimate(*([*self._layout.members(part)][group][member] for part in totals))
+
+    def _require_paired(self) -> None:
+        if self._totals.gap_squares is None:
+            raise ValueError(
+                "This study was begun by an earlier release, which did not record paired errors."
+                " Run it again from the start, with no checkpoint or a new one."
+            )
+
+    def _gap(self, group: int, a: int, b: int) -> Estimate:
+        self._require_paired()
+        sums = [*self._layout.members(self._totals.sums)][group]
+        squares = self._layout.gap(self._totals.gap_squares, group, a, b)
+        with np.errstate(invalid="ignore"):
+            return self._estimate(sums[a] - sums[b], squares)

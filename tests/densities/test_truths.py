@@ -1,0 +1,189 @@
+"""Truths from a formula, from a subclass and from other libraries."""
+
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import integrate, special, stats
+
+import jaxmono as jm
+
+d = jm.densities
+FLAT = {"flat": jm.calibrators.fixed(d.Uniform())}
+# Each with its integral from 0 to x, worked by hand.
+FORMULAS = {
+    "pole": (lambda x: 7e200 * x**-0.95, lambda x: 7e200 * x**0.05 / 0.05),
+    "logarithm": (lambda x: -jnp.log(x), lambda x: x - x * np.log(x)),
+    "vanishing": (lambda x: (1 - x) ** 2, lambda x: -np.expm1(3 * np.log1p(-x)) / 3),
+    "narrow": (
+        lambda x: np.exp(-((300 * x) ** 2)),
+        lambda x: special.erf(300 * x) * np.pi**0.5 / 600,
+    ),
+    "one at a time": (lambda x: math.exp(-3 * x), lambda x: -np.expm1(-3 * x) / 3),
+    "cut off": (lambda x: jnp.where(x < 0.3, 2, 0), lambda x: 2 * np.minimum(x, 0.3)),
+    "constant": (lambda x: 4, lambda x: 4 * x),
+}
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_formula_is_normalised_and_drawn_from(name, dtype, key):
+    (f, integral), x = (
+        FORMULAS[name],
+        np.r_[1e-30, 1e-9, 1e-4, 0.003, 0.1234, 0.61, 0.9999].astype(dtype),
+    )
+    density, wide = d.from_function(f), x.astype(float)
+    with np.errstate(divide="ignore"), jax.enable_x64(True):
+        total, heights = integral(np.float64(1)), np.array([f(point) for point in wide])
+    found = np.exp(np.asarray(density.log_prob(x), float))
+    np.testing.assert_allclose(found, heights / total, 3e-4, 1e-100)
+    np.testing.assert_allclose(density.cdf(x), integral(wide) / total, 2e-4)
+    u = np.linspace(0.02, 1, 999, dtype=dtype)
+    np.testing.assert_allclose(density.cdf(density.quantile(u)), u, 0, 30 * np.finfo(dtype).eps)
+    draws = density.sample(key, 20_000)
+    assert np.isfinite(density.log_prob(draws)).all()
+    # In float32, 1.3% of the pole's mass lies below every number.
+    if name != "pole":
+        assert stats.kstest(np.asarray(draws, float), lambda x: integral(x) / total).pvalue > 1e-3
+
+
+def test_the_table_s_own_log_prob_integrates_to_its_own_cdf(x64):
+    density = d.from_function(lambda x: x**-0.5 + 4 * jnp.exp(-20 * x**2) + (x < 1 / 3))
+    edges = np.asarray(density.edges)
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    x = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+    masses = np.exp(density.log_prob(x)) @ weights * np.diff(edges) / 2
+    np.testing.assert_allclose(np.cumsum(masses), density.cdf(edges[1:]), 0, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("f", "words"),
+    [
+        (lambda x: 0.6 - x, r"negative from x = 0\.6,"),
+        (lambda x: (x - 0.7) ** 2, r"rises from .* at x = 0\.7 to 0\.09 at x = 1\."),
+        (lambda x: 2 - x + (x > 0.25), r"rises from 1\.75 at x = 0\.25 to 2\.75 at x = 0\.25"),
+        (lambda x: 1 + x / 1000, "rises from 1 at"),
+        (lambda x: np.sqrt(0.5 - x), r"is nan at x = 0\.5"),
+        (lambda x: 1 / x, r"x\^-1 near x = 0, so its integral is infinite"),
+        (lambda x: 0 * x, "0 everywhere"),
+        (lambda x: x[:3], "one real number for each"),
+        (2.0, "Pass a function"),
+    ],
+)
+def test_a_bad_formula_is_told_where(f, words):
+    with pytest.raises(ValueError, match=words):
+        d.from_function(f)
+
+
+def test_rounding_in_a_formula_is_no_rise():
+    density = d.from_function(lambda x: (1 - np.exp(-x)) / x)
+    total = integrate.quad(lambda x: -np.expm1(-x) / x, 0, 1)[0]
+    assert np.exp(density.log_prob(0.5)) == pytest.approx(-np.expm1(-0.5) / 0.5 / total, 1e-5)
+
+
+def test_a_formula_is_traced_batched_and_differentiated():
+    def log_height(rate):
+        return d.from_function(lambda x: jnp.exp(-rate * x)).log_prob(0.3)
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_height)))(jnp.array([2.0, -1.0]))
+    assert values[0] == pytest.approx(np.log(2 / -np.expm1(-2)) - 0.6, abs=1e-5)
+    assert slopes[0] == pytest.approx(0.5 - 1 / np.expm1(2) - 0.3, abs=1e-4)
+    assert np.isnan(values[1])
+
+
+def test_a_formula_is_a_calibrator_that_a_monitor_can_save(tmp_path):
+    jm.Monitor(jm.calibrators.fixed(d.from_function(lambda p: p**-0.5))).save(tmp_path / "state")
+    monitor = jm.Monitor.load(tmp_path / "state")
+    monitor.update(0.01)
+    assert monitor.log_wealth == pytest.approx(np.log(5), abs=1e-5)
+
+
+class Slope(d.Density):
+    scale: float
+
+    def log_prob(self, x):
+        return jnp.log(self.scale * (2 - 2 * x))
+
+    def cdf(self, x):
+        return x * (2 - x)
+
+
+def test_a_subclass_writes_two_formulas(key):
+    class Halved(Slope):
+        def log_prob(self, x):
+            return super().log_prob(x) - np.log(2)
+
+    np.testing.assert_allclose(Slope(1.0).log_prob([-1, 0.5, 2]), [-np.inf, 0, -np.inf])
+    np.testing.assert_allclose(Slope(1.0).sample(key, 9), d.Linear(2).sample(key, 9), 0, 1e-5)
+    assert jax.jit(lambda density: density.log_prob(0.5))(Halved(2.0)) == pytest.approx(0, abs=1e-6)
+    assert d.l1_distance(Slope(1.0), d.Uniform()) == pytest.approx(0.5, abs=1e-5)
+
+
+class Plain:
+    """Beta(a, 1), off by a factor. Its formula knows no bounds, and it has no cdf."""
+
+    def __init__(self, a, factor=1.0):
+        self.a, self.factor = a, factor
+
+    def sample(self, key, shape):
+        return jax.random.uniform(key, shape, minval=1e-9) ** (1 / self.a)
+
+    def log_prob(self, x):
+        return jnp.log(self.factor * self.a) + (self.a - 1) * jnp.log(x)
+
+
+@pytest.mark.parametrize(
+    ("truth", "total"),
+    [
+        (lambda: Plain(0.5, 0.8), r"0\.8"),
+        (lambda: Slope(1.01), r"1\.01"),
+        (lambda: jm.ChangePoint(d.Uniform(), Plain(1.0, 3.0), 1), "3"),
+        (lambda: d.Mixture([d.Uniform(), jm.Histogram([0, 1], [np.log(2)])]), r"1\.5"),
+    ],
+)
+def test_a_truth_that_does_not_integrate_to_1_is_warned_of(truth, total, key):
+    with pytest.warns(UserWarning, match=f"integrates to about {total} over"):
+        jm.simulate(key, truth(), FLAT, 2, 2)
+
+
+@pytest.mark.parametrize(
+    "truth", [lambda: Plain(0.02), lambda: dist.Uniform(0, 0.5), lambda: dist.Beta(0.3, 4)]
+)
+def test_a_true_density_is_not(truth, key):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert jm.simulate(key, truth(), FLAT, 2, 2).replications == 2
+
+
+def test_divergences_take_any_truth(x64):
+    flat, a = d.Uniform(), 0.01
+    assert d.l1_distance(Plain(a), flat) == pytest.approx(2 * (1 - a) * a ** (a / (1 - a)), 1e-6)
+    assert d.kl_divergence(dist.Beta(1.0, 3.0), flat) == pytest.approx(np.log(3) - 2 / 3, 1e-8)
+    assert d.kl_divergence(dist.Uniform(0, 0.3), Plain(1.0)) == pytest.approx(-np.log(0.3), 1e-8)
+    assert d.hellinger_distance(flat, dist.Uniform(0, 0.25)) == pytest.approx(0.5**0.5, 1e-8)
+    np.testing.assert_allclose(
+        d.l1_distance(d.Linear(np.array([1, 2])), Plain(1.0)), [0, 0.5], 0, 1e-8
+    )
+    change = jm.ChangePoint(d.Linear(2), Plain(1.0), 5)
+    np.testing.assert_allclose(d.l1_distance(change, flat), [0.5, 0], 0, 1e-8)
+    np.testing.assert_allclose(
+        d.l1_distance(change, jm.ChangePoint(flat, d.Linear(1.5), 9)), [0.5, 0, 0.25], 0, 1e-8
+    )
+
+
+def test_divergences_count_mass_beyond_the_other_s_interval(x64):
+    short, long, tail = (
+        d.Rescaled(d.Uniform(), 0, 2),
+        d.Rescaled(d.Uniform(), 0, 8),
+        dist.Exponential(1.0),
+    )
+    assert d.l1_distance(short, long) == pytest.approx(1.5, 1e-9)
+    assert d.l1_distance(long, short) == pytest.approx(1.5, 1e-9)
+    assert d.kl_divergence(short, tail) == pytest.approx(1 - np.log(2), 1e-9)
+    assert d.kl_divergence(long, short) == d.kl_divergence(tail, long) == np.inf
+    assert d.l1_distance(tail, short) == pytest.approx(1 - np.log(2) + 2 / np.e**2, 1e-6)
+    assert d.l1_distance(d.Rescaled(d.Linear(2), 0, 1, True), d.Linear(2)) == pytest.approx(1, 1e-9)
+    assert np.isnan(d.l1_distance(tail, dist.Exponential(2.0)))
