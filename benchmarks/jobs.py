@@ -1,4 +1,4 @@
-"""The jobs that `release.py` times, in public names that every release has.
+"""The jobs that `release.py` times, in public names.
 
 Run as a script, this reads a job's name from each line, and answers with its seconds a unit.
 """
@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 import jaxmono as jm
+import steps
 
-RNG, JOBS = np.random.default_rng(0), {}
+RNG, JOBS, PLAIN = np.random.default_rng(0), {}, {}
 # The array schedules get smaller studies, which take about as long.
 SMALLER = 8 if os.environ.get("JAXMONO_KERNELS") == "0" else 1
 
@@ -43,6 +44,7 @@ for n in (1000, 10_000, 100_000):
     study("OG in [0.8, 1.2]", lambda: jm.OnlineGrenander(0.8, 1.2), n)
 study("EA", lambda: jm.ExpertAggregation(jm.experts.geometric()), 1000, 2**23)
 study("adaptive()", jm.calibrators.adaptive, 1000)
+study("universal()", jm.calibrators.universal, 1000, 2**20)
 study("changepoint()", jm.calibrators.changepoint, 1000)
 
 
@@ -73,6 +75,12 @@ def noisy_trend():
 @job("isotonic regression, n = 1,000,000", "a call")
 def _():
     return functools.partial(jm.isotonic_regression, noisy_trend())
+
+
+for name, (unit, count, ours, plain) in steps.JOBS.items():
+    job(name, unit, count)(ours)
+    if plain:
+        PLAIN[name] = functools.cache(plain)
 
 
 def command(name, *arguments):

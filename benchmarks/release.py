@@ -1,12 +1,14 @@
-"""This checkout beside release 1, each in a process of its own, taking turns at the same jobs."""
+"""This checkout beside release 2, each in a process of its own, taking turns at the same jobs."""
 
 import argparse
 import compileall
 import os
+import runpy
 import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +16,9 @@ from scipy.optimize import isotonic_regression
 
 import jobs
 from jaxmono.cli.reading import Dialect, read_column
-from timing import duration, header, in_turns, print_machine, row
+from timing import duration, header, in_turns, print_machine, row, seconds
 
-ROOT, RELEASE = Path(__file__).parents[1], "e042900"
+ROOT, RELEASE = Path(__file__).parents[1], "44bcd3d"
 
 
 class Worker:
@@ -36,9 +38,12 @@ class Worker:
 
 
 def prepare(folder, path):
-    """Unpack the release, and write the p-values that the whole-process jobs read."""
+    """Unpack and build the release, and write the p-values that the whole-process jobs read."""
     archive = subprocess.check_output(["git", "archive", "--prefix=release/", RELEASE], cwd=ROOT)
     subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
+    kernels = folder / "release" / "jaxmono" / "kernels"
+    (kernels / "built").mkdir()
+    assert not runpy.run_path(str(kernels / "build.py"))["build"](kernels / "built")
     for package in (folder / "release", ROOT):
         compileall.compile_dir(package / "jaxmono", quiet=1)  # as installing does
     if path is None:
@@ -52,11 +57,15 @@ def prepare(folder, path):
 def compare(name, workers, rounds):
     _, unit, count = jobs.JOBS[name]
     first = [worker.seconds(name) for worker in workers]
-    times = np.array([[worker.seconds(name) for worker in workers] for _ in range(rounds)])
+    sides = [partial(worker.seconds, name) for worker in workers]
+    if name in jobs.PLAIN:
+        sides.append(lambda: seconds(jobs.PLAIN[name]()) / count)
+        sides[-1]()  # which may compile
+    times = np.array([[side() for side in sides] for _ in range(rounds)])
     medians = np.median(times, axis=0)
     ratio = statistics.median(times[:, 0] / times[:, 1])
     each = [duration(median) for median in medians]
-    extra = np.maximum(first - medians, 0) * count
+    extra = np.maximum(first - medians[: len(first)], 0) * count
     compiling = "" if unit == "a process" else f"{extra[0]:.1f}, {extra[1]:.1f}"
     row(name, unit, *each[:2], f"{ratio:.1f}", compiling, *each[2:])
 
@@ -73,11 +82,11 @@ def main():
         folder = Path(temporary)
         prepare(folder, arguments.p_values)
         workers = [Worker(folder / "release", folder), Worker(ROOT, folder)]
-        titles = ["job", "time for", "release 1", "now", "times faster", "compile s, then and now"]
+        titles = ["job", "time for", "release 2", "now", "times faster", "compile s, then and now"]
         if arguments.arrays:
             workers.append(Worker(ROOT, folder, JAXMONO_KERNELS="0"))
             titles.append("without kernels")
-        header(*titles)
+        header(*titles, "plain JAX or SciPy")
         for name in jobs.JOBS:
             if any(part in name for part in arguments.only):
                 compare(name, workers, arguments.rounds)

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxmono as jm
 
-truth, n, x = jm.densities.Quadratic(), 4000, 0.3
+truth, n, x = jm.densities.Quadratic(), 4000, 0.5
 height, slope = 3 * (1 - x) ** 2, -6 * (1 - x)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmono.kernels import library
+from marks import slow
 
 # Every core already runs tests, so compiling in parts would only add work. The code is the same.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
@@ -18,7 +19,7 @@ def _compile_quickly(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", quick)
 
 
-@pytest.fixture(scope="module", params=["kernels", "arrays"])
+@pytest.fixture(scope="module", params=["kernels", slow("arrays")])
 def either_path(request):
     """The compiled kernels, then the array schedules."""
     if request.param == "kernels" and not library.is_ready():

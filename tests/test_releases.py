@@ -4,6 +4,7 @@ import functools
 import gzip
 import json
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pytest
 
 import jaxmono as jm
 import pinned
+from marks import slow_but_for
 
 RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
 
@@ -25,7 +27,11 @@ def answers(release):
 def stored(pattern):
     """Run a test on every release's files of one kind."""
     paths = [path for release in RELEASES for path in sorted(release.glob(pattern))]
-    return pytest.mark.parametrize("path", paths, ids=lambda path: "/".join(path.parts[-2:]))
+    # Each kind of state costs a compilation, so `make test` takes only a few.
+    quick = [path for path in paths if re.search("interface|study|_scores\\.|rounded", path.name)]
+    return pytest.mark.parametrize(
+        "path", slow_but_for(quick, paths), ids=lambda path: "/".join(path.parts[-2:])
+    )
 
 
 def name_of(path):
@@ -49,6 +55,7 @@ def test_every_name_parameter_and_flag_is_still_there(path):
             assert now[name][: len(positional)] == positional, name
 
 
+@pytest.mark.slow
 def test_named_calibrators_and_draws_keep_their_numbers(dtype, tolerance):
     now = pinned.answers()
     for release in RELEASES:

@@ -9,7 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.core.numerics import bin_masses, default_float, log_or_minus_infinity, trailing
+from jaxmono.core.numerics import (
+    bin_masses,
+    default_float,
+    log_or_minus_infinity,
+    sort_positive,
+    trailing,
+)
 from jaxmono.densities import sources
 from jaxmono.densities.base import Density, batch_of, inside_unit
 from jaxmono.densities.histogram import Histogram
@@ -34,25 +40,27 @@ def _log_mean_below(density: Density, x: Array) -> Array:
 
 
 def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
-    """Widths of cells as pairs of breakpoints, and both log-densities on each cell."""
+    """The edges of cells [cells + 1], and both densities' weighted logs at nodes [nodes, cells]."""
     exact = isinstance(p, Histogram) and isinstance(q, Histogram)
     jumps = [jump.ravel().astype(dtype) for jump in p._jumps() + q._jumps()]
-    edges = jnp.sort(jnp.concatenate(jumps + ([] if exact else [panels(dtype).astype(dtype)])))
-    ends = jnp.stack([edges[:-1], edges[1:]], axis=1)
+    edges = jnp.concatenate(jumps + ([] if exact else [panels(dtype).astype(dtype)]))
+    edges = sort_positive(edges)
+    left, right = edges[None, :-1], edges[None, 1:]
     if exact:
-        return ends, p.log_prob(edges[1:]), q.log_prob(edges[1:])
-    left, right = ends[:, :1], ends[:, 1:]
-    share = ((_NODES + 1) / 2).astype(dtype)[None]
+        return edges, p.log_prob(right), q.log_prob(right)
+    share = ((_NODES + 1) / 2).astype(dtype)[:, None]
     x = inside_unit(left * (1 - share) + right * share)
-    log_weights = np.log(_WEIGHTS / 2).astype(dtype)[None]
+    log_weights = np.log(_WEIGHTS / 2).astype(dtype)[:, None]
 
     def log_values(density: Density) -> Array:
+        if isinstance(density, Histogram):
+            return density.log_prob(right) + log_weights  # no cell holds a jump
         # Below the smallest normal number there are no nodes, so use the mean height.
         mean = _log_mean_below(density, edges[-1] * jnp.finfo(dtype).tiny)
         singular = (left == 0) & (mean > -jnp.inf)
-        return (jnp.where(singular, mean, density.log_prob(x)) + log_weights).ravel()
+        return jnp.where(singular, mean, density.log_prob(x)) + log_weights
 
-    return jnp.repeat(ends, len(_NODES), axis=0), log_values(p), log_values(q)
+    return edges, log_values(p), log_values(q)
 
 
 @compiled(static=(0,), batch=lambda term, p, q: [*batch_of(p), *batch_of(q)])
@@ -74,9 +82,9 @@ def _integrate(term: _Term, p: Density, q: Density) -> Array:
         return jax.vmap(lambda p, q: _integrate(term, p, q), in_axes=axes)(p, q)
     histograms = [d.log_heights.dtype for d in (p, q) if isinstance(d, Histogram)]
     dtype = np.result_type(*histograms) if histograms else default_float()
-    ends, log_p, log_q = _cells(p, q, dtype)
-    mass_p, mass_q = (bin_masses(ends, logs[:, None])[:, 0] for logs in (log_p, log_q))
-    matters = (ends[:, 1] > ends[:, 0]) & (log_p != -jnp.inf)
+    edges, log_p, log_q = _cells(p, q, dtype)
+    mass_p, mass_q = (bin_masses(edges[None], logs) for logs in (log_p, log_q))
+    matters = (edges[None, 1:] > edges[None, :-1]) & (log_p != -jnp.inf)
     inside = jnp.sum(term(mass_p, mass_q, jnp.where(matters, log_p - log_q, 0)))
     if not (isinstance(p, View) or isinstance(q, View)):
         return inside

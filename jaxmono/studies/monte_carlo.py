@@ -19,6 +19,9 @@ from jaxmono.studies.statistics import MonteCarloStudy, grouped, layout_of
 from jaxmono.studies.totals import Layout, Measured
 
 Replicate = Callable[[Array], Mapping[str, Any]]
+# Chunks are sized as for streams. Four entries of a statistic's widest array count as one
+# observation, which measured faster than one or sixteen.
+_ENTRIES_PER_OBSERVATION = 4
 
 
 class _StatisticJob(Job):
@@ -30,7 +33,7 @@ class _StatisticJob(Job):
     @property
     def n(self) -> int:
         program = self.replicate.program.jaxpr
-        return programs.width(program, program.invars)
+        return -(-programs.width(program, program.invars) // _ENTRIES_PER_OBSERVATION)
 
     @property
     def layout(self) -> Layout:

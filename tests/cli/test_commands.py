@@ -11,6 +11,7 @@ from jaxmono.device_check import audit
 from jaxmono.studies import paper
 
 
+@pytest.mark.slow
 def test_study(run, tmp_path):
     flags = "--truth beta:0.5 --estimators ea,power --n 50 --replications 20 --seed 3"
     status, out, _ = run(f"study {flags} --precision float64 --regret --lower 0.5")
@@ -20,7 +21,7 @@ def test_study(run, tmp_path):
         "float64",
         [0.5, np.inf],
     )
-    assert f"{study.risk['EA'].mean[-1]:.2f} ±" in out
+    assert repr(study).splitlines()[2] in out
     curves = pd.read_csv(tmp_path / "results/curves.csv").query(
         "estimator == 'power' and quantity == 'risk'"
     )
@@ -34,6 +35,7 @@ def test_study_without_matplotlib(run, monkeypatch):
     assert (status, "curves.csv" in out, "No plot" in err) == (0, True, True)
 
 
+@pytest.mark.slow
 def test_monitor_finds_a_fall_in_scores(run, rng):
     scores = np.r_[rng.normal(size=150), rng.normal(-3, size=50)]
     result = json.loads(run("monitor - --kind scores --json", "\n".join(map(str, scores)))[1])
@@ -63,6 +65,7 @@ def test_bad_input_is_one_line_and_status_2(line, words, run):
     assert words in err
 
 
+@pytest.mark.slow
 def test_paper(run, tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "_truths", lambda: {"linear": jm.densities.Linear()})
     status, out, _ = run("paper --out figures --n 100 --replications 4")
@@ -70,6 +73,7 @@ def test_paper(run, tmp_path, monkeypatch):
     assert [imread(path).std() > 0 for path in (tmp_path / "figures").iterdir()] == [True] * 3
 
 
+@pytest.mark.slow
 def test_benchmark(run, tmp_path, monkeypatch):
     monkeypatch.setattr(audit, "_seconds", lambda *_: 1.0)
     assert run("benchmark --n 20 --replications 4 --experts 10")[0] == 0

@@ -81,6 +81,7 @@ def test_minus_log_10(run, monitor, rng):
     assert "--kind neglog10" in monitor("", lines(p, "-log10(p)"))["warnings"][0]
 
 
+@pytest.mark.slow
 def test_forecasts_with_a_lag_at_once_and_resumed(run, monitor, rng):
     noise = rng.normal(size=603).cumsum()
     u = stats.norm.cdf(1.5 + (noise[3:] - noise[:-3]) / 3**0.5).round(2)
@@ -109,6 +110,7 @@ def shifting(rng):
     return np.round(rng.normal(size=200) + np.repeat([0, -6, 0], [70, 60, 70]), 1)
 
 
+@pytest.mark.slow
 def test_every_change_at_once_live_and_resumed(run, shifting, tmp_path):
     flags = "monitor - --run-length 1000 --calibrator step"
     whole = json.loads(run(f"{flags} --json --plot changes.png", dated(shifting))[1])
@@ -150,6 +152,7 @@ def test_plain_values_may_recur_by_chance(monitor):
     assert monitor("--state dates", dated([1], 3))["n"] == 4
 
 
+@pytest.mark.slow
 def test_following_a_file_as_it_grows_and_is_rotated(tmp_path):
     log, state = tmp_path / "log", tmp_path / "state"
     log.write_text('{"step": 1, "p": 0.25}\n{"step": 2, "p": 0.0')

@@ -38,6 +38,7 @@ ELSEWHERE = {
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", STREAMS)
+@pytest.mark.slow
 def test_one_column_is_one_stream(name):
     expected = STREAMS[name](P)
     for x in (pd.DataFrame({"p": P}), pd.Series(P, index=[7, 3, 1, 0]), np.ma.array(P, mask=False)):
@@ -45,6 +46,7 @@ def test_one_column_is_one_stream(name):
 
 
 @pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.slow
 def test_a_column_or_a_wider_table_warns_which_axis_is_time(name):
     for x in (P[:, None], P[:, None].tolist(), pd.DataFrame([P] * 2)):
         with pytest.warns(UserWarning, match="the last axis is time") as caught:

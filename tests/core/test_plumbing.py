@@ -12,6 +12,7 @@ import jaxmono as jm
 from jaxmono.core.numerics import LongSum, minus_product
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_starts_no_backend():
     code = (
         "import jax; before = dict(jax.config.values); import jaxmono, jaxmono.cli.main;"

@@ -78,6 +78,7 @@ def test_a_bin_of_no_height_is_never_drawn():
     assert np.isfinite(h.log_prob(h.quantile([1e-30, 0.5, 1.0]))).all()
 
 
+@pytest.mark.slow
 def test_batches_broadcast(key):
     experts = jm.experts.geometric()
     assert experts.log_prob(0.3).shape == (1230,)
@@ -122,6 +123,7 @@ def test_divergences_between_histograms_by_hand(x64):
 
 
 @pytest.mark.parametrize("pair", [("beta", "steps"), ("quadratic", "linear"), ("shift", "mixture")])
+@pytest.mark.slow
 def test_divergences_by_quadrature(pair, x64):
     (p, f), (q, g) = ((CASES[name][0](), CASES[name][1]) for name in pair)
     assert d.kl_divergence(p, q) == pytest.approx(

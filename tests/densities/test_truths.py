@@ -30,6 +30,7 @@ FORMULAS = {
 
 
 @pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.slow
 def test_a_formula_is_normalised_and_drawn_from(name, dtype, key):
     (f, integral), x = (
         FORMULAS[name],
@@ -84,6 +85,7 @@ def test_rounding_in_a_formula_is_no_rise():
     assert np.exp(density.log_prob(0.5)) == pytest.approx(-np.expm1(-0.5) / 0.5 / total, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_formula_is_traced_batched_and_differentiated():
     def log_height(rate):
         return d.from_function(lambda x: jnp.exp(-rate * x)).log_prob(0.3)
@@ -144,6 +146,7 @@ class Plain:
         (lambda: d.Mixture([d.Uniform(), jm.Histogram([0, 1], [np.log(2)])]), r"1\.5"),
     ],
 )
+@pytest.mark.slow
 def test_a_truth_that_does_not_integrate_to_1_is_warned_of(truth, total, key):
     with pytest.warns(UserWarning, match=f"integrates to about {total} over"):
         jm.simulate(key, truth(), FLAT, 2, 2)
@@ -152,12 +155,14 @@ def test_a_truth_that_does_not_integrate_to_1_is_warned_of(truth, total, key):
 @pytest.mark.parametrize(
     "truth", [lambda: Plain(0.02), lambda: dist.Uniform(0, 0.5), lambda: dist.Beta(0.3, 4)]
 )
+@pytest.mark.slow
 def test_a_true_density_is_not(truth, key):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert jm.simulate(key, truth(), FLAT, 2, 2).replications == 2
 
 
+@pytest.mark.slow
 def test_divergences_take_any_truth(x64):
     flat, a = d.Uniform(), 0.01
     assert d.l1_distance(Plain(a), flat) == pytest.approx(2 * (1 - a) * a ** (a / (1 - a)), 1e-6)
@@ -174,6 +179,7 @@ def test_divergences_take_any_truth(x64):
     )
 
 
+@pytest.mark.slow
 def test_divergences_count_mass_beyond_the_other_s_interval(x64):
     short, long, tail = (
         d.Rescaled(d.Uniform(), 0, 2),

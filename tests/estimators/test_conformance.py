@@ -88,6 +88,7 @@ def test_a_bad_step_spoils_a_state_for_good():
 
 
 @pytest.mark.parametrize("name", TUNABLE)
+@pytest.mark.slow
 def test_vmap_over_settings_and_gradients(name, x64, rng):
     x, step = rng.beta(0.5, 1, N), 1e-6
 

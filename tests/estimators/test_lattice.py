@@ -41,6 +41,7 @@ def test_equals_aggregation_over_the_listed_class(settings, x64):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_trillions_of_experts_in_both_precisions(x64):
     net = jm.LatticeAggregation(32, 16, 0.5, 2.0)
     x = streams.hostile(1000, np.float32)[[0, 1, 8, 9, 19]]

@@ -53,6 +53,7 @@ def test_any_optimiser_gives_a_calibrator(optimizer, rng):
     assert (np.diff(density.log_heights) <= 1e-5).all()
 
 
+@pytest.mark.slow
 def test_fitting_improves_held_out_streams_and_keeps_the_class_valid(key):
     truth = jm.densities.Quadratic()
     experts = jm.experts.geometric(cuts=[0.2, 0.4, 0.6, 0.8], cut_counts=[2, 4], ratios=[0.9])

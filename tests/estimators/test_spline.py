@@ -26,6 +26,7 @@ def test_hostile_streams_against_the_oracle(dtype, tolerance):
     np.testing.assert_allclose(SPLINE.log_likelihoods(x), [*map(oracle, x)], atol=tolerance, rtol=0)
 
 
+@pytest.mark.slow
 def test_every_prediction_is_a_calibrator():
     x = streams.hostile(3000, np.float32).reshape(20, 100, 30)
 
@@ -91,6 +92,7 @@ def test_universal_s_guarantees_and_risks(key):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_narrow_peak_on_a_flat_floor_is_learned(key):
     """Penalties that allow only broad features lose to OG here."""
     shapes = Shapes(np.r_[np.linspace(0, 0.1, 1001), 1])
@@ -103,6 +105,7 @@ def test_a_narrow_peak_on_a_flat_floor_is_learned(key):
     assert ours < 0.45 * og
 
 
+@pytest.mark.slow
 def test_universal_in_a_saved_monitor(x64, rng, tmp_path):
     p, monitor = rng.beta(0.6, 1.5, 192), jm.Monitor(c.universal())
     monitor.update(p[:64])

@@ -19,6 +19,7 @@ def test_average_of_online_grenander(x64, rng):
 @pytest.mark.parametrize(
     "make", [lambda: jm.ExpertAggregation(jm.experts.geometric()), jm.calibrators.power_martingale]
 )
+@pytest.mark.slow
 def test_average_of_other_estimators(make, x64):
     estimator, x = make(), np.array([0.1, 0.02, 0.7])
     state, heights = estimator.init(), []
@@ -30,6 +31,7 @@ def test_average_of_other_estimators(make, x64):
 
 
 @pytest.mark.parametrize("reflect", [False, True])
+@pytest.mark.slow
 def test_any_interval(reflect, x64, rng):
     u = np.r_[rng.integers(0, 64, 20) / 64, 0, 1]
     x = 5 - 8 * u if reflect else 8 * u - 3

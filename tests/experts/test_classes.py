@@ -14,6 +14,7 @@ def test_geometric_class(x64):
     assert np.abs(table - by_hand).max(axis=1).min() < 1e-12
 
 
+@pytest.mark.slow
 def test_every_class_decreases_and_integrates_to_one(dtype):
     shifts = jm.experts.from_density(jm.densities.GaussianShift(np.array([0.0, 1.0, 9.0])))
     parts = [jm.experts.geometric(), jm.experts.log_spaced(), jm.experts.uniforms(), shifts]

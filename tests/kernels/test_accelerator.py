@@ -17,6 +17,8 @@ from jaxmono.kernels import dispatch
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.hindsight import best_log_likelihoods
 
+pytestmark = pytest.mark.slow
+
 c = jm.calibrators
 
 

@@ -13,6 +13,8 @@ import oracles
 import streams
 from jaxmono.kernels import build, library
 
+pytestmark = pytest.mark.slow
+
 # Every length near a multiple of a vector, a bucket or a tile.
 LENGTHS = [*range(19), *(size + i for size in (32, 64, 128, 256) for i in (-2, -1, 0, 1))]
 MEMBERS = [1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 129]

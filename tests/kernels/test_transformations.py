@@ -6,6 +6,7 @@ import pytest
 
 import transformations as under
 from cases import CASES
+from marks import slow_but_for
 
 EVERY = [
     under.on_one_device,
@@ -23,21 +24,24 @@ def run():
 
 
 @pytest.mark.parametrize("check", EVERY)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_but_for(["og", "test"], CASES))
 def test_a_batch_is_its_streams(name, check, run):
     run(check, name)
 
 
 @pytest.mark.parametrize("name", ["og", "isotonic", "grenander", "test"])
+@pytest.mark.slow
 def test_sharded_input_outside_jit(name, run):
     run(under.outside_jit, name)
 
 
 @pytest.mark.parametrize("name", ["og", "recursion"])
+@pytest.mark.slow
 def test_a_sweep_and_a_batch_on_different_axes(name, run):
     run(under.settings_by_streams, name)
 
 
+@pytest.mark.slow
 def test_a_study_on_a_mesh_of_any_shape_or_inside_one(run):
     run(under.studies_on_meshes)
 

@@ -44,6 +44,7 @@ def test_the_first_alarm_is_that_of_shiryaev_and_roberts(key, rng, x64):
 
 
 @pytest.mark.parametrize("levels", [2, 2**30])
+@pytest.mark.slow
 def test_false_alarms_come_no_oftener_than_promised(levels, key, rng):
     alarms = jm.changes(key, rng.integers(levels, size=30_000), run_length=100).alarm_times
     assert 100 < len(alarms) <= 300

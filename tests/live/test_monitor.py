@@ -50,6 +50,7 @@ def test_aggregation_one_value_or_many(rng, tmp_path):
     assert ruined.log_wealth == -np.inf
 
 
+@pytest.mark.slow
 def test_scores_in_any_pieces_with_a_restart(rng, tmp_path):
     scores = 2**60 + np.r_[rng.integers(0, 6, 4300), rng.integers(-2, 4, 200)]
     monitor = jm.Monitor(kind="scores", seed=3)
@@ -74,6 +75,7 @@ def test_a_bad_value_leaves_it_unchanged(bad):
     assert (monitor.n, monitor.log_wealth) == (2, pytest.approx(np.log(5)))
 
 
+@pytest.mark.slow
 def test_code_is_not_saved_so_it_is_passed_again(tmp_path):
     def learner(rate):
         return jm.OnlineGradient(optax.sgd(rate), jm.experts.uniforms([0, 0.5, 1]))
@@ -103,6 +105,7 @@ def every_kind_of_state():
     return jm.Monitor(jm.Mixture(members), kind="scores", direction="larger")
 
 
+@pytest.mark.slow
 def test_format_1_still_opens_and_resumes():
     # The file is `every_kind_of_state()` after the first five of these scores.
     scores, unbroken = [3, 1, 4, 1, 5, 9, 2, 6], every_kind_of_state()

@@ -28,6 +28,7 @@ def test_earlier_scores_are_counted_exactly(n, rng):
         np.array([False, True]),
     ],
 )
+@pytest.mark.slow
 def test_p_values_lie_where_the_definition_puts_them(values, key, rng):
     scores, t = rng.choice(values, 200), np.arange(1, 201)
     above, ties = oracles.earlier_ranks(scores)
@@ -44,6 +45,7 @@ def test_p_values_of_tied_scores_are_uniform_and_independent(key, rng):
     assert np.abs(np.corrcoef(p.T) - np.eye(6)).max() < 0.06
 
 
+@pytest.mark.slow
 def test_streaming_equals_the_whole_stream(key, rng, dtype):
     scores = np.round(rng.normal(size=100), 1).astype(dtype)
     stream = jm.ConformalStream.init(key, 100)

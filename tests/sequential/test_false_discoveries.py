@@ -57,6 +57,7 @@ def test_local_rates_against_the_oracle_s_fit(dtype, tolerance, rng):
         assert (q <= share * stats.false_discovery_control(x) * (1 + tolerance)).all()
 
 
+@pytest.mark.slow
 def test_the_null_share_of_long_short_and_cut_off_tables(rng):
     null = rng.random(20_000) < 0.7
     p = np.where(null, rng.random(20_000), stats.norm.sf(3 + rng.normal(size=20_000)))

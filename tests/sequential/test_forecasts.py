@@ -37,6 +37,7 @@ def test_each_strand_has_a_calibrator_of_its_own(lag, x64, rng):
     np.testing.assert_allclose(test.log_wealth[1], np.r_[expected[:30], [np.nan] * 11], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_forecasts_at_once_and_through_a_resumed_monitor(x64, rng, tmp_path):
     u, lag = rng.beta(0.4, 0.4, 230), 3
     sides = [strand_bets(p, lag) for p in folded(u)]

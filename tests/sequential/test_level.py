@@ -41,6 +41,7 @@ def test_false_alarms_take_at_least_the_run_length(detector, key):
         assert detector == "cusum" or mean < 100
 
 
+@pytest.mark.slow
 def test_the_paper_s_changepoint_experiment(key):
     # Mean final log-wealth and median delay, from independent float64 runs of 100 streams.
     reference = {

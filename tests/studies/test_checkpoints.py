@@ -12,6 +12,7 @@ import pytest
 import jaxmono as jm
 import kinds
 from jaxmono.studies.totals import Totals
+from marks import slow_but_for
 
 SAVED = Path(__file__).parents[1] / "data" / "study_format_1.npz"
 
@@ -67,6 +68,7 @@ def test_other_settings_destroy_nothing(change, words, tmp_path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_change_in_a_user_s_code_is_noticed(tmp_path):
     def truth(density):
         methods = {name: staticmethod(getattr(density, name)) for name in ("sample", "log_prob")}
@@ -140,7 +142,7 @@ def test_arrays_that_another_processor_rounded_otherwise(tmp_path):
         assert run(tmp_path / "study", 30, estimators=estimators(0.10000002)).replications == 30
 
 
-@pytest.mark.parametrize("kind", kinds.STUDIES)
+@pytest.mark.parametrize("kind", slow_but_for(["statistics"], kinds.STUDIES))
 def test_each_kind_resumes_after_a_sigterm_and_extends(kind, tmp_path, monkeypatch):
     study, path, merged, calls = kinds.STUDIES[kind], tmp_path / "study", Totals.merged, []
 

@@ -48,6 +48,7 @@ def test_estimates_are_the_moments_of_the_replications(generator, dtype):
 SCALE = 1.0
 
 
+@pytest.mark.slow
 def test_it_compiles_again_exactly_when_the_function_has_changed(key, monkeypatch):
     offsets = np.zeros(3, np.float32)
 

@@ -19,6 +19,7 @@ def made(kind):
     return kinds.STUDIES[kind](67)
 
 
+@pytest.mark.slow
 def test_paired_errors_are_those_of_the_differences(key):
     truth = d.Beta(0.6)
     rivals = {"a": c.power(0.5), "b": c.power(0.52), "c": c.step()}

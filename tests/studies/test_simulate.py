@@ -60,6 +60,7 @@ def test_curves_are_the_moments_of_the_replications(key, x64):
         (lambda: d.Beta(0.3), (51, 1.5), (614, 4)),
     ],
 )
+@pytest.mark.slow
 def test_risks_agree_with_independent_runs(truth, og, ea, key):
     study = jm.simulate(key, truth(), paper_estimators(), 1000, 256)
     for name, (value, error) in {"OG": og, "EA": ea}.items():
@@ -75,6 +76,7 @@ def test_chunking_changes_only_rounding(key):
     np.testing.assert_allclose(first.rate("power"), second.rate("power"), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_rate_s_error_matches_its_spread_over_studies():
     rates = np.array(
         [
@@ -86,6 +88,7 @@ def test_the_rate_s_error_matches_its_spread_over_studies():
     assert rates[:, 0].std() == pytest.approx(rates[:, 1].mean(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_nan_is_not_averaged_away(key):
     class Leaky:
         def sample(self, key, shape):
@@ -127,6 +130,7 @@ def test_a_tidy_table_and_a_progress_bar(key, capsys):
     assert frame.loc[("power", "risk", 100), "mean"] == study.risk["power"].mean[-1]
 
 
+@pytest.mark.slow
 def test_memory_follows_the_budget(key):
     job = RiskJob((1000,), Carrier(d.Linear()), tuple(POWER.values()), None, False)
     plans = [
@@ -163,6 +167,7 @@ def test_bad_arguments(change, key):
         jm.simulate(**arguments | change)
 
 
+@pytest.mark.slow
 def test_the_study_step_lowers_for_a_tpu(key):
     job = RiskJob((2, 3), Carrier(d.Linear()), tuple(paper_estimators().values()), None, False)
     step = jax.jit(
@@ -176,6 +181,7 @@ def test_the_study_step_lowers_for_a_tpu(key):
     assert "callback" not in text
 
 
+@pytest.mark.slow
 def test_studies_of_tests_match_the_tests_themselves(key):
     source, calibrator = jm.ChangePoint(d.Uniform(), d.Beta(0.5), 20), POWER["power"]
     study = jm.simulate_tests(key, source, POWER, 50, 300, alpha=0.2, chunk_size=64)
@@ -203,6 +209,7 @@ def test_studies_of_tests_match_the_tests_themselves(key):
 
 
 @pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_every_kind_of_key_gives_each_replication_its_own_draws(generator):
     key, truth = jax.random.key(0, impl=generator), d.Linear()
     x = np.array([truth.sample(jax.random.fold_in(key, i), (10,)) for i in range(5)])

@@ -66,6 +66,7 @@ def test_tests_over_levels_sources_and_change_times(key, programs):
     assert study.to_xarray()["power"].dims == ("alpha", "shift", "grid_time", "estimator")
 
 
+@pytest.mark.slow
 def test_integers_and_strings_may_set_shapes_and_times(key):
     def design(n, law):
         return lambda key: {"x": getattr(jax.random, law)(key, (n,))}
@@ -82,6 +83,7 @@ def test_integers_and_strings_may_set_shapes_and_times(key):
     np.testing.assert_array_equal(np.isnan(risks.risk["power"].mean), [[0, 0, 1], [0, 0, 0]])
 
 
+@pytest.mark.slow
 def test_a_formula_is_swept_in_one_program(key, programs):
     def design(power):
         return d.from_function(lambda x: x ** (power - 1)), {"flat": c.fixed(d.Uniform())}
@@ -108,6 +110,7 @@ def test_a_design_that_needs_concrete_floats_still_works(key, programs):
     np.testing.assert_allclose(study.estimates["a"].mean, np.log([1, 2]), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_tight_budget_changes_nothing(key):
     def run(**options):
         grid, options = {"a": np.linspace(0.2, 1, 7)}, options | {"n": 500, "replications": 20}

@@ -54,6 +54,7 @@ def test_what_is_not_a_member():
         assert not experts.contains(jm.Histogram(edges, np.log(heights)))
 
 
+@pytest.mark.slow
 def test_a_large_class_is_sampled_not_listed(key):
     experts = ExpertClass(12, 1000, 2.5, 0.5, 2.0)
     with pytest.raises(ValueError, match=r"up to 10\^231.0 members.*sample.*LatticeAggregation"):
@@ -122,6 +123,7 @@ def test_rounding_can_gain_more_than_the_lemma_allows():
 
 
 @pytest.mark.parametrize(("n", "beta", "k"), [(6, 0.6, 3), (12, 1.0, 2)])
+@pytest.mark.slow
 def test_real_regret_never_exceeds_the_certificate(n, beta, k, rng):
     members = ExpertClass(k, n, beta, 0.5, 2.0).members()
     ea = jm.ExpertAggregation(members)
