@@ -59,10 +59,11 @@ def update():
 
 def regret():
     from jaxmono.studies.jobs import recorded_times
+    from jaxmono.studies.regret import hindsight
 
-    times = jnp.array(recorded_times(BATCH[1], None))
+    times = recorded_times(BATCH[1], None)
     return (
-        jax.vmap(lambda og, x: og._hindsight(x, times, None), (None, 0)),
+        jax.vmap(lambda og, x: hindsight(og, x, times, None), (None, 0)),
         jm.OnlineGrenander(),
         BATCH,
     )

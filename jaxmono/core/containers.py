@@ -11,12 +11,13 @@ import numpy as np
 ENABLE_X64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 # Rounding that moves a value by this share of the data's range is worth a word.
 _BLUR = 1e-3
+_NOT_THE_USER = ("jaxmono.", "jax.", "contextlib")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's own code that called the library."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxmono."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

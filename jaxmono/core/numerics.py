@@ -67,18 +67,6 @@ def integer_like(dtype: DTypeLike) -> jnp.dtype:
     return jnp.dtype(jnp.int32 if jnp.dtype(dtype).itemsize == 4 else jnp.int64)
 
 
-@jax.custom_jvp
-def sort_positive(x: Array) -> Array:
-    """Sort non-negative floats by their bits, which XLA does several times faster."""
-    bits = lax.bitcast_convert_type(x, integer_like(x.dtype))
-    return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), x.dtype)
-
-
-@sort_positive.defjvp
-def _sort_slopes(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(jnp.sort, primals, tangents)
-
-
 def _halves(x: Array) -> tuple[Array, Array]:
     """Split floats into two terms, each short enough that products of terms barely round."""
     mask = -(1 << (jnp.finfo(x.dtype).nmant + 2) // 2)

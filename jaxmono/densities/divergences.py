@@ -12,8 +12,8 @@ from jax import Array
 from jaxmono.core.numerics import (
     bin_masses,
     default_float,
+    is_concrete,
     log_or_minus_infinity,
-    sort_positive,
     trailing,
 )
 from jaxmono.densities import sources
@@ -21,8 +21,10 @@ from jaxmono.densities.base import Density, batch_of, inside_unit
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.views import View, on_one_interval, panels
 from jaxmono.kernels.sharding import compiled
+from jaxmono.kernels.sorting import sort_positive
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_FEWEST_BINS = 64
 
 # A divergence's share of a small cell, from the two masses there and the log of their ratio.
 _Term = Callable[[Array, Array, Array], Array]
@@ -44,7 +46,7 @@ def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Arra
     exact = isinstance(p, Histogram) and isinstance(q, Histogram)
     jumps = [jump.ravel().astype(dtype) for jump in p._jumps() + q._jumps()]
     edges = jnp.concatenate(jumps + ([] if exact else [panels(dtype).astype(dtype)]))
-    edges = sort_positive(edges)
+    edges = sort_positive(abs(edges))
     left, right = edges[None, :-1], edges[None, 1:]
     if exact:
         return edges, p.log_prob(right), q.log_prob(right)
@@ -100,10 +102,19 @@ def _spill(density: Density, masses: Array) -> tuple[Array, Array]:
     return spills, jnp.where(spills, missing, 0)
 
 
+def _in_usual_size(density: Density) -> Density:
+    """A concrete histogram padded to one of a few sizes, since each size compiles anew."""
+    if type(density) is not Histogram or density.batch_shape or not is_concrete(density):
+        return density
+    bins = density.log_heights.size
+    spare = max(_FEWEST_BINS, 1 << (bins - 1).bit_length()) - bins
+    return jax.tree.map(lambda array: np.pad(np.asarray(array), (0, spare), "edge"), density)
+
+
 def _divergence(term: _Term, p: Any, q: Any) -> Array:
     times = sorted(sources.change_times(p) | sources.change_times(q))
     if not times:
-        return _integrate(term, *on_one_interval(p, q))
+        return _integrate(term, *map(_in_usual_size, on_one_interval(p, q)))
     pairs = ((sources.in_force(p, seen), sources.in_force(q, seen)) for seen in (-1, *times))
     return jnp.stack([_divergence(term, *pair) for pair in pairs], axis=-1)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core.checks import require, require_scalar
@@ -43,7 +43,10 @@ class Interval(Module):
         low, high = self.ends(x.dtype)
         distance = high - x if self.reflect else x - low
         outside = jnp.where(distance < 0, -1, 2).astype(x.dtype)
-        return jnp.where((x < low) | (x > high), outside, jnp.minimum(distance / (high - low), 1))
+        # A GPU may divide by multiplying with a reciprocal, and then a / a need not be 1.
+        ratio = distance / (high - low)
+        exact = jnp.where(distance >= high - low, 1, jnp.minimum(ratio, 1))
+        return jnp.where((x < low) | (x > high), outside, ratio + lax.stop_gradient(exact - ratio))
 
     def from_unit(self, u: Array) -> Array:
         low, high = self.ends(u.dtype)

@@ -52,21 +52,16 @@ class ExpertAggregation(Guarded):
         """[experts]: the weights with which the experts will score the next observation."""
         return jnp.exp(self.log_weights(state))
 
-    def _is_sound(self) -> Array:
-        return is_calibrator(self.experts) & weights.is_prior(self.log_prior)
-
-    def _knots(self, x: Array) -> Array:
-        return self.table.knots
-
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> LongSum:
-        return LongSum.of(weights.normalised(self.log_prior.astype(dtype)))
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[LongSum, Array]:
+        sound = is_calibrator(self.experts) & weights.is_prior(self.log_prior)
+        return LongSum.of(weights.normalised(self.log_prior.astype(dtype))), sound
 
     def _density(self, state: State) -> Histogram:
         return self.table.mixed(weights.normalised(state.memory.value))
 
-    def _run(self, state: State, xs: Array) -> tuple[LongSum, Array]:
+    def _advance(self, state: State, xs: Array) -> tuple[LongSum, Array]:
         return weights.aggregate(self.table, state.memory, xs)
 
-    def _stream(self, x: Array) -> Array:
-        state = self.init(dtype=x.dtype)
+    def _score_stream(self, x: Array) -> Array:
+        state = Guarded.init(self, dtype=x.dtype)
         return weights.aggregate(self.table, state.memory, x, resumes=False)[1] + state.penalty

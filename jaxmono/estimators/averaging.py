@@ -4,27 +4,45 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import LongSum, Values
-from jaxmono.densities import histogram, mixture
-from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
+from jaxmono.densities import Histogram, Uniform, histogram, mixture
+from jaxmono.estimators.guarded import Guarded, advanced, warn_of_constants
+from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, parts, start
 from jaxmono.estimators.rescaled import Rescaled
 from jaxmono.kernels.sharding import compiled, scan
+
+
+def _knots(estimator: Estimator, x: Array) -> Array | None:
+    """Points that include the breakpoints of every prediction, if those are known to be histograms.
+
+    A built-in estimator's histograms keep their first breakpoints, and one that stores its data
+    adds those.
+    """
+    if not all(isinstance(part, Guarded) for part in parts(estimator)):
+        return None
+    empty = start(estimator, 0, x.dtype)
+    if not isinstance(first := estimator.density(empty), Histogram | Uniform):
+        return None
+    stored = x[:0] if estimator._capacity(empty) is None else x
+    wide = np.result_type(x.dtype, *(jumps.dtype for jumps in first._jumps()))
+    return jnp.concatenate([knots.astype(wide) for knots in (stored, *first._jumps())])
 
 
 @compiled()
 def _average(estimator: Estimator, x: Array) -> Any:
     safe, bad = checks.made_safe(x)
-    state, knots = start(estimator, x.size, x.dtype), estimator._knots(safe)
+    state, knots = start(estimator, x.size, x.dtype), _knots(estimator, safe)
     if x.size == 0:
         return estimator.density(state)
     log_share = jnp.where(bad.any(), jnp.nan, -jnp.log(jnp.asarray(x.size, x.dtype)))
     if knots is None:
         _, stacked = scan(
-            lambda state, x: (estimator._advance(state, x)[0], estimator.density(state)),
+            lambda state, x: (advanced(estimator, state, x[None])[0], estimator.density(state)),
             state,
             safe,
         )
@@ -36,7 +54,7 @@ def _average(estimator: Estimator, x: Array) -> Any:
     def add(carry: tuple[Any, LongSum], value: Array) -> tuple[tuple[Any, LongSum], None]:
         state, total = carry
         share = jnp.exp(estimator.density(state).log_prob(edges[1:]).astype(x.dtype) + log_share)
-        return (estimator._advance(state, value)[0], total.plus(share)), None
+        return (advanced(estimator, state, value[None])[0], total.plus(share)), None
 
     (_, total), _ = scan(add, (state, LongSum.of(jnp.zeros(edges.size - 1, x.dtype))), safe)
     return histogram.unchecked(edges, jnp.log(total.value))
@@ -57,4 +75,6 @@ def average_density(estimator: Any, x: Values) -> Any:
         return estimator.moved(
             average_density(estimator.estimator, estimator.to_unit(along_time("x", x)))
         )
-    return _average(as_estimator(estimator), one_stream(x))
+    estimator, x = as_estimator(estimator), one_stream(x)
+    warn_of_constants(estimator, x)
+    return _average(estimator, x)

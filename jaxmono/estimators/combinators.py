@@ -14,10 +14,11 @@ from jaxmono.core.numerics import LongSum, Values, log_sum_exp
 from jaxmono.densities import Uniform, histogram, mixture
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
-from jaxmono.estimators.guarded import Guarded, State, counted
-from jaxmono.estimators.interface import Estimator, as_estimator, start, stream_scores
+from jaxmono.estimators.guarded import Guarded, State, advanced, counted, stream_scores
+from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.experts.table import ExpertTable
-from jaxmono.kernels.bayes import Scores, reweigh
+from jaxmono.kernels.bayes import Scores
+from jaxmono.kernels.bayes_slopes import reweigh
 from jaxmono.kernels.sharding import scan
 from jaxmono.kernels.sharing import share
 from jaxmono.kernels.sleeping import wake
@@ -66,31 +67,24 @@ class Combinator(Guarded):
     def _reweigh(self, log_weights: LongSum, seen: Array, scores: Scores) -> tuple[LongSum, Array]:
         """The log-weights after some steps that follow `seen` others, and those steps' scores."""
 
-    def _first_weights(self, dtype: jnp.dtype) -> LongSum:
-        return LongSum.of(self._prior(dtype))
+    def _first_weights(self, dtype: jnp.dtype) -> tuple[LongSum, Array]:
+        """The log-weights before any data, and whether the settings are sound."""
+        return LongSum.of(self._prior(dtype)), weights.is_prior(self.log_prior)
 
     def _prior(self, dtype: jnp.dtype) -> Array:
         return weights.normalised(self.log_prior.astype(dtype))
-
-    def _is_sound(self) -> Array:
-        sound = weights.is_prior(self.log_prior)
-        return sound if self.table is None else sound & histogram.is_calibrator(self.table.experts)
 
     def _capacity(self, state: State) -> int | None:
         pairs = zip(self.estimators, state.memory.states, strict=True)
         limits = [member._capacity(inner) for member, inner in pairs]
         return min((limit for limit in limits if limit is not None), default=None)
 
-    def _knots(self, x: Array) -> Array | None:
-        if self.table is not None:
-            return self.table.knots
-        knots = [member._knots(x) for member in self.estimators]
-        known = [part.astype(checks.float_dtype(None)) for part in knots if part is not None]
-        return jnp.concatenate(known) if len(known) == len(knots) else None
-
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> _Memory:
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[_Memory, Array]:
         states = tuple(start(member, capacity, dtype) for member in self.estimators)
-        return _Memory(states, self._first_weights(dtype))
+        log_weights, sound = self._first_weights(dtype)
+        if self.table is not None:
+            sound &= histogram.is_calibrator(self.table.experts)
+        return _Memory(states, log_weights), sound
 
     def _density(self, state: State) -> Any:
         log_weights = weights.normalised(state.memory.log_weights.value) + state.penalty
@@ -107,27 +101,20 @@ class Combinator(Guarded):
             return histogram.mix(parts, log_weights)
         return mixture.weighted(tuple(parts), log_weights)
 
-    def _advance_members(self, states: tuple[Any, ...], x: Array) -> tuple[tuple[Any, ...], Scores]:
-        if self.table is not None:
-            return states, self.table.scores(x.ravel())
-        pairs = zip(self.estimators, states, strict=True)
-        states, scores = zip(*(member._advance(inner, x) for member, inner in pairs), strict=True)
-        return states, _stacked(scores, x.dtype)
-
-    def _run(self, state: State, xs: Array) -> tuple[_Memory, Array]:
-        states, scores = self._advance_members(state.memory.states, xs)
+    def _advance(self, state: State, xs: Array) -> tuple[_Memory, Array]:
+        states = state.memory.states
+        if self.table is None:
+            pairs = zip(self.estimators, states, strict=True)
+            states, each = zip(*(advanced(*pair, xs) for pair in pairs), strict=True)
+        scores = _stacked(each, xs.dtype) if self.table is None else self.table.scores(xs)
         log_weights, log_f = self._reweigh(state.memory.log_weights, state.seen, scores)
-        return _Memory(states, log_weights), log_f.reshape(xs.shape)
+        return _Memory(states, log_weights), log_f
 
-    _step = _run  # type: ignore[assignment]
-
-    def _stream(self, x: Array) -> Array:
+    def _score_stream(self, x: Array) -> Array:
         if self.table is not None:
-            return super()._stream(x)
-        each, first = (
-            [stream_scores(member, x) for member in self.estimators],
-            self._first_weights(x.dtype),
-        )
+            return super()._score_stream(x)
+        each = [stream_scores(member, x) for member in self.estimators]
+        first, sound = self._first_weights(x.dtype)
         pieces = -(-x.size // _LONGEST_PIECE)
         length = -(-x.size // pieces)
 
@@ -141,7 +128,7 @@ class Combinator(Guarded):
             log_f = self._reweigh(first, jnp.int32(0), _stacked(each, x.dtype))[1]
         else:
             log_f = scan(piece, first, length * jnp.arange(pieces, dtype=jnp.int32))[1].ravel()
-        return jnp.where(self._is_sound(), log_f[: x.size], jnp.nan)
+        return jnp.where(sound, log_f[: x.size], jnp.nan)
 
 
 def _stacked(scores: Sequence[Array], dtype: jnp.dtype) -> Scores:
@@ -166,7 +153,9 @@ class Mixture(Combinator):
         self._adopt(members, log_prior)
 
     def _reweigh(self, log_weights: LongSum, seen: Array, scores: Scores) -> tuple[LongSum, Array]:
-        return reweigh(log_weights, scores, nested=self.table is not None)
+        if self.table is None:
+            return reweigh(log_weights, scores, False)
+        return reweigh(log_weights, scores, True, True, self.table.mild)
 
 
 class FixedShare(Combinator):
@@ -193,8 +182,9 @@ class FixedShare(Combinator):
         self._adopt(members, log_prior)
         self._set(rate=rate)
 
-    def _is_sound(self) -> Array:
-        return super()._is_sound() & checks.in_unit_interval(self.rate)
+    def _first_weights(self, dtype: jnp.dtype) -> tuple[LongSum, Array]:
+        log_weights, sound = super()._first_weights(dtype)
+        return log_weights, sound & checks.in_unit_interval(self.rate)
 
     def _reweigh(self, log_weights: LongSum, seen: Array, scores: Scores) -> tuple[LongSum, Array]:
         dtype = scores.rows.dtype
@@ -235,19 +225,16 @@ class SleepingStart(Combinator):
         self._adopt(members, log_prior)
         self._set(rate=rate, offset=offset)
 
-    def _is_sound(self) -> Array:
-        first = self._share(jnp.int32(0), checks.float_dtype(None))
-        return super()._is_sound() & (first > 0) & (first < 1) & (jnp.asarray(self.offset) >= 0)
-
     def _share(self, count: Array, dtype: jnp.dtype) -> Array:
         rate, offset = jax.tree.map(
             lambda v: jnp.asarray(v).astype(dtype), (self.rate, self.offset)
         )
         return rate / (count.astype(dtype) + 1 + offset)
 
-    def _first_weights(self, dtype: jnp.dtype) -> LongSum:
-        woken = self._share(jnp.int32(0), dtype)
-        return LongSum.of(jnp.append(jnp.log(woken) + self._prior(dtype), jnp.log1p(-woken)))
+    def _first_weights(self, dtype: jnp.dtype) -> tuple[LongSum, Array]:
+        (prior, sound), woken = super()._first_weights(dtype), self._share(jnp.int32(0), dtype)
+        sound &= (woken > 0) & (woken < 1) & (jnp.asarray(self.offset) >= 0)
+        return LongSum.of(jnp.append(jnp.log(woken) + prior.head, jnp.log1p(-woken))), sound
 
     def _reweigh(self, log_weights: LongSum, seen: Array, scores: Scores) -> tuple[LongSum, Array]:
         dtype, idle = scores.rows.dtype, jnp.int32(self.log_prior.size)

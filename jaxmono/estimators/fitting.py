@@ -12,7 +12,8 @@ from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation import ExpertAggregation
-from jaxmono.estimators.interface import log_bets
+from jaxmono.estimators.guarded import log_bets
+from jaxmono.experts.table import has_mild_heights
 from jaxmono.kernels.sharding import compiled, scan
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def _rebuilt(estimator: ExpertAggregation, parameters: _Parameters) -> ExpertAgg
     log_weights = weights.normalised(jnp.where(real, parameters.logits, -1e4))
     terms = log_weights - jnp.log(jnp.where(real, edges[:, 1:], 1)).astype(log_weights.dtype)
     experts = unchecked(edges, lax.cumlogsumexp(terms, axis=1, reverse=True))
-    table = estimator.table._with(experts=experts)
+    table = estimator.table._with(experts=experts, mild=False)
     return estimator._with(table=table, log_prior=parameters.log_prior)
 
 
@@ -118,7 +119,9 @@ def fit_experts(
     batches = np.arange(checks.whole_number("steps", steps, 1) * size).reshape(-1, size)
     optimizer = optax.adam(0.05) if optimizer is None else optimizer
     result = _descend(estimator, streams, batches % len(streams), optimizer)
-    chex.assert_trees_all_equal_shapes(result.estimator, estimator)
+    chex.assert_trees_all_equal_shapes(result.estimator.experts, estimator.experts)
     if is_concrete(result) and not np.isfinite(result.estimator.experts.log_heights).all():
         raise ValueError("The fit diverged. Pass an optimizer with a lower learning rate.")
-    return result
+    table = result.estimator.table
+    table = table._with(mild=has_mild_heights(table.experts))
+    return result._replace(estimator=result.estimator._with(table=table))

@@ -1,17 +1,19 @@
-"""The handling of bad input, capacity and precision that the built-in estimators share."""
+"""The base of the built-in estimators, which handles bad input, capacity and precision for them."""
 
 import abc
-from typing import Any, NamedTuple
+import itertools
+from typing import Any, ClassVar, NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmono.core import checks
+from jaxmono.core.derivatives import held_constant
 from jaxmono.core.numerics import Values, at_least_tiny, is_concrete
 from jaxmono.densities import histogram
-from jaxmono.estimators.interface import Estimator, one_stream, overrides
-from jaxmono.kernels.sharding import compiled, scan
+from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream, parts
+from jaxmono.kernels.sharding import compiled
 
 # An endless stream stops counting here, short of overflow.
 LAST_COUNT = 2**30
@@ -26,10 +28,42 @@ class State(NamedTuple):
 
 
 class Guarded(Estimator):
-    """Subclasses see only observations in (0, 1], in the dtype of their memory.
+    """A built-in estimator. It writes these hooks, and this class makes its public methods.
 
-    Each has its own `_step`, `_run` or both.
+    | hook | its job | needed |
+    | --- | --- | --- |
+    | `_start` | the memory before any data | always |
+    | `_advance` | score some observations and learn from them | always |
+    | `_density` | the next prediction | always |
+    | `_score_stream` | score a whole stream | if that is quicker with no state to hand on |
+    | `_capacity` | the room in a state | if the state grows with the data |
+
+    Hooks run under `jit`, on one stream. They see only observations in (0, 1], in the dtype of the
+    memory, and never none.
     """
+
+    # What to call its data and settings in a warning, if it has no derivative in them.
+    _held_constant: ClassVar[str] = ""
+
+    @abc.abstractmethod
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[Any, Array | bool]:
+        """The memory before any data, and whether the settings are sound.
+
+        That is the traced form of the constructor's checks. If it is false, all scores are NaN.
+        """
+
+    @abc.abstractmethod
+    def _advance(self, state: State, xs: Array) -> tuple[Any, Array]:
+        """The memory after some observations [n], and their scores. For `update`, n is 1."""
+
+    @abc.abstractmethod
+    def _density(self, state: State) -> Any:
+        """The density that will score the next observation."""
+
+    def _score_stream(self, x: Array) -> Array:
+        """The scores of a stream [n], from the start."""
+        state = _init(self, x.size, x.dtype)
+        return self._advance(state, x)[1] + state.penalty
 
     def init(self, capacity: int | None = None, dtype: DTypeLike | None = None) -> State:
         """The state before any data.
@@ -50,87 +84,104 @@ class Guarded(Estimator):
                 f"x has shape {x.shape}. update takes one number:"
                 " use extend for many steps, or jax.vmap for many streams."
             )
-        self._require_room(state, 1)
-        return _screened(self, state, x)
+        return _taken(self, state, x)
 
     def extend(self, state: State, xs: Values) -> tuple[State, Array]:
         xs = one_stream(xs)
-        self._require_room(state, xs.size)
-        return _screened(self, state, xs) if xs.size else (state, xs)
+        return _taken(self, state, xs) if xs.size else (state, xs)
+
+    def log_likelihoods(self, x: Values) -> Array:
+        return _by_short_cut(self, checks.observed_streams(x))
 
     def density(self, state: State) -> Any:
+        warn_of_constants(self, None)
         return _density(self, state)
-
-    def _require_room(self, state: State, extra: int) -> None:
-        capacity = self._capacity(state)
-        if capacity is not None and is_concrete(state.seen) and int(state.seen) + extra > capacity:
-            raise ValueError(
-                f"The state is full: it holds {int(state.seen)} observations, has capacity"
-                f" {capacity} and was given {extra} more. Pass a larger capacity to init."
-            )
-
-    def _stream(self, x: Array) -> Array:
-        state = self.init(x.size, x.dtype)
-        return self._run(state, x)[1] + state.penalty
-
-    def _advance(self, state: State, x: Array) -> tuple[State, Array]:
-        if overrides(self, "extend" if x.ndim else "update", Guarded):
-            return super()._advance(state, x)
-        return _advanced(self, state, x, state.penalty)
-
-    def _is_sound(self) -> Array:
-        """The traced form of the constructor's checks."""
-        return jnp.array(True)
-
-    @abc.abstractmethod
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> Any:
-        """The memory before any data."""
-
-    @abc.abstractmethod
-    def _density(self, state: State) -> Any: ...
-
-    def _step(self, state: State, x: Array) -> tuple[Any, Array]:
-        """The memory after one observation, and the observation's score."""
-        memory, log_f = self._run(state, x[None])
-        return memory, log_f[0]
-
-    def _run(self, state: State, xs: Array) -> tuple[Any, Array]:
-        """The memory after many observations, and their scores."""
-
-        def step(state: State, x: Array) -> tuple[State, Array]:
-            memory, log_f = self._step(state, x)
-            return State(memory, counted(state.seen, 1), state.penalty), log_f
-
-        state, log_f = scan(step, state, xs)
-        return state.memory, log_f
 
 
 def counted(count: Array, more: Array | int) -> Array:
     return jnp.minimum(count + more, LAST_COUNT)
 
 
+def warn_of_constants(estimator: Estimator, x: Any) -> None:
+    """Warn if a derivative reaches the data or settings of a part that holds them constant.
+
+    That part warns too, but only when it is traced, and `jit` may have a trace of it already.
+    """
+    if is_concrete(estimator, x):
+        return
+    # A user's own estimator may stop the derivative itself, so no part after one is looked at.
+    for part in itertools.takewhile(lambda part: not part._own_methods, parts(estimator)):
+        if isinstance(part, Guarded) and part._held_constant:
+            held_constant(part._held_constant, (part, x))
+
+
+def _has_short_cuts(estimator: Estimator) -> TypeGuard[Guarded]:
+    return isinstance(estimator, Guarded) and not estimator._own_methods
+
+
+def advanced(estimator: Estimator, state: Any, xs: Array) -> tuple[Any, Array]:
+    """Any estimator's `extend`, for observations [n] that are known to lie in (0, 1]."""
+    if _has_short_cuts(estimator):
+        return _advanced(estimator, state, xs, state.penalty)
+    if xs.size > 1:
+        return estimator.extend(state, xs)
+    state, log_f = estimator.update(state, xs[0])
+    return state, jnp.reshape(log_f, 1)
+
+
+def stream_scores(estimator: Estimator, x: Array) -> Array:
+    """Any estimator's `log_likelihoods`, for one stream that is known to lie in (0, 1]."""
+    return (
+        estimator._score_stream(x) if _has_short_cuts(estimator) else estimator.log_likelihoods(x)
+    )
+
+
+def log_bets(calibrator: Any, p: Array) -> Array:
+    """Any calibrator's `log_likelihoods`, for p-values that are traced or have been checked."""
+    estimator = as_estimator(calibrator)
+    return (
+        _by_short_cut(estimator, p) if _has_short_cuts(estimator) else estimator.log_likelihoods(p)
+    )
+
+
+def _by_short_cut(estimator: Guarded, x: Array) -> Array:
+    warn_of_constants(estimator, x)
+    return batch_scores(type(estimator)._score_stream, estimator, x)
+
+
 @compiled(static=(1, 2))
 def _init(estimator: Guarded, capacity: int | None, dtype: jnp.dtype) -> State:
-    penalty = jnp.where(estimator._is_sound(), 0, jnp.nan).astype(dtype)
-    return State(estimator._start(capacity, dtype), jnp.int32(0), penalty)
+    memory, sound = estimator._start(capacity, dtype)
+    return State(memory, jnp.int32(0), jnp.where(sound, 0, jnp.nan).astype(dtype))
 
 
-def _advanced(estimator: Guarded, state: State, x: Array, penalty: Array) -> tuple[State, Array]:
-    """Take a safe observation [] or some [n], and add a penalty to their scores."""
-    safe = at_least_tiny(x.astype(state.penalty.dtype))
-    memory, log_f = (estimator._run if x.ndim else estimator._step)(state, safe)
-    state = State(memory, counted(state.seen, x.size), penalty.ravel()[-1])
-    return state, (log_f + penalty).astype(x.dtype)
+def _advanced(estimator: Guarded, state: State, xs: Array, penalty: Array) -> tuple[State, Array]:
+    """Take safe observations [n], and add a penalty [] or [n] to their scores."""
+    memory, log_f = estimator._advance(state, at_least_tiny(xs.astype(state.penalty.dtype)))
+    state = State(memory, counted(state.seen, xs.size), penalty.ravel()[-1])
+    return state, (log_f + penalty).astype(xs.dtype)
+
+
+def _taken(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
+    """`update` for a checked observation [], or `extend` for some [n]."""
+    capacity = estimator._capacity(state)
+    if capacity is not None and is_concrete(state.seen) and int(state.seen) + x.size > capacity:
+        raise ValueError(
+            f"The state is full: it holds {int(state.seen)} observations, has capacity"
+            f" {capacity} and was given {x.size} more. Pass a larger capacity to init."
+        )
+    warn_of_constants(estimator, x)
+    return _screened(estimator, state, x)
 
 
 @compiled()
 def _screened(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
-    safe, bad = checks.made_safe(x)
-    bad, capacity = bad.ravel(), estimator._capacity(state)
-    if capacity is not None:
+    safe, bad = checks.made_safe(x.ravel())
+    if (capacity := estimator._capacity(state)) is not None:
         bad |= state.seen + jnp.arange(x.size, dtype=jnp.int32) >= capacity
     penalty = jnp.where(checks.from_first(bad), jnp.nan, state.penalty)
-    return _advanced(estimator, state, safe, penalty.reshape(x.shape))
+    state, log_f = _advanced(estimator, state, safe, penalty)
+    return state, log_f.reshape(x.shape)
 
 
 @compiled()

@@ -2,29 +2,26 @@
 
 import abc
 import inspect
-import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time
-from jaxmono.core.numerics import Values
+from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Carrier, Module
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.hindsight import best_log_likelihoods
 from jaxmono.kernels.sharding import compiled, over_streams, scan, streams
-
-Limits = tuple[ArrayLike, ArrayLike]
 
 
 class Estimator(Module, abc.ABC):
     """An online density estimator. Fed p-values, it is a calibrator.
 
     A subclass is a frozen dataclass and a pytree of its annotated fields. It needs `init`,
-    `update` and `density`, and inherits `extend` and `log_likelihoods`.
+    `update` and `density`, and inherits `extend` and `log_likelihoods`. If you subclass a
+    built-in estimator and override `update`, those two follow your `update`.
 
     >>> class Stubborn(jm.Estimator):
     ...     height: float
@@ -37,6 +34,23 @@ class Estimator(Module, abc.ABC):
     >>> print(np.round(np.exp(Stubborn(1.5).log_likelihoods([0.0, 1.0])), 3))
     [1.5 0.5]
     """
+
+    # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
+    _own_methods: ClassVar[frozenset[str]] = frozenset()
+    # Whether observations must lie in [0, 1]. If not, `update` checks them.
+    _on_unit_interval: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """A built-in estimator's short cuts would pass a user's methods by, so they are dropped."""
+        super().__init_subclass__(**kwargs)
+        names = "init", "update", "extend", "log_likelihoods"
+        homes = {name: getattr(getattr(cls, name), "__module__", None) or "" for name in names}
+        own = frozenset(name for name, home in homes.items() if not home.startswith("jaxmono."))
+        cls._own_methods = own
+        if "update" in own and "extend" not in own:
+            cls.extend = Estimator.extend  # type: ignore[method-assign]
+        if own and "log_likelihoods" not in own:
+            cls.log_likelihoods = Estimator.log_likelihoods  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def init(self, capacity: int | None = None) -> Any:
@@ -52,48 +66,28 @@ class Estimator(Module, abc.ABC):
 
     def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
         """`update` for each of the observations `xs` [n] in turn."""
-        xs = one_stream(xs)
+        xs = one_stream(xs, self._on_unit_interval)
         return _extend(Carrier(self), state, xs) if xs.size else (state, xs)
 
     def log_likelihoods(self, x: Values) -> Array:
         """log f_t(x_t) at every step of each stream: [..., n] to [..., n]."""
-        return _batch_scores(self, checks.observed_streams(x))
-
-    # Input is screened once, by the public methods. These take only observations in (0, 1].
-
-    def _stream(self, x: Array) -> Array:
-        """The scores of one non-empty stream."""
-        return self._advance(start(self, x.size, x.dtype), x)[1]
-
-    def _advance(self, state: Any, x: Array) -> tuple[Any, Array]:
-        """`update` for one observation [], or `extend` for some [n]."""
-        if x.ndim == 0:
-            return self.update(state, x)
-        own = overrides(self, "extend", Estimator)
-        return self.extend(state, x) if own else _steps(self, state, x)
+        return batch_scores(_from_the_start, self, _streams(x, self._on_unit_interval))
 
     def _capacity(self, state: Any) -> int | None:
         """The observations that a state can hold, if that is known to be limited."""
         return None
 
-    def _knots(self, x: Array) -> Array | None:
-        """Points that include the breakpoints of every predictive histogram, if known."""
-        return None
 
-    def _limits(self) -> Limits:
-        """The heights that this estimator was told to keep within."""
-        return 0.0, math.inf
-
-    def _hindsight(self, x: Array, times: Array, limits: Limits | None) -> Array:
-        """The offline MLE's log-likelihood at some times, within its own limits by default."""
-        safe, bad = checks.made_safe(x)
-        bounds = Bounds.of(*(limits or self._limits()), x.dtype)
-        best = best_log_likelihoods(safe, times, bounds)
-        return jnp.where(checks.from_first(bad)[times - 1], jnp.nan, best)
+def _streams(x: Values, on_unit_interval: bool) -> Array:
+    if on_unit_interval:
+        return checks.observed_streams(x)
+    checks.require_stream(x := as_float(along_time("x", x)))
+    return x
 
 
-def one_stream(xs: Values) -> Array:
-    xs = checks.observations(along_time("xs", xs), "xs")
+def one_stream(xs: Values, on_unit_interval: bool = True) -> Array:
+    xs = along_time("xs", xs)
+    xs = checks.observations(xs, "xs") if on_unit_interval else as_float(xs)
     if xs.ndim != 1:
         raise ValueError(f"xs has shape {xs.shape}. Pass one stream, and use jax.vmap for many.")
     return xs
@@ -108,44 +102,43 @@ def start(estimator: Any, capacity: int | None, dtype: jnp.dtype) -> Any:
     return estimator.init(capacity) if parameters.keys() - {"dtype"} else estimator.init(**options)
 
 
-def overrides(estimator: Estimator, method: str, base: type) -> bool:
-    """Whether a subclass has its own public method, which no short cut may then pass by."""
-    return getattr(type(estimator), method) is not getattr(base, method)
+def parts(estimator: Estimator) -> Iterator[Estimator]:
+    """An estimator and all those within it, which are its fields or are listed in them."""
+    yield estimator
+    for field in jax.tree.leaves(list(vars(estimator).values()), lambda x: isinstance(x, Module)):
+        yield from parts(field) if isinstance(field, Estimator) else ()
 
 
-def stream_scores(estimator: Estimator, x: Array) -> Array:
-    """`log_likelihoods` of one non-empty stream in (0, 1]."""
-    own = overrides(estimator, "log_likelihoods", Estimator)
-    return estimator.log_likelihoods(x) if own else estimator._stream(x)
-
-
-def log_bets(calibrator: Any, p: Array) -> Array:
-    """`log_likelihoods` of p-values that the caller has checked, if they are concrete."""
-    estimator = as_estimator(calibrator)
-    own = overrides(estimator, "log_likelihoods", Estimator)
-    return estimator.log_likelihoods(p) if own else _batch_scores(estimator, p)
-
-
-def _steps(estimator: Estimator, state: Any, xs: Array) -> tuple[Any, Array]:
-    return scan(lambda state, x: estimator.update(state, x), state, xs)
+def _screened(estimator: Estimator, x: Array) -> tuple[Array, Array]:
+    """Observations that are safe to take, and which steps follow one that was not."""
+    if not estimator._on_unit_interval:
+        return x, jnp.zeros(x.shape, bool)
+    safe, bad = checks.made_safe(x)
+    return safe, checks.from_first(bad)
 
 
 @compiled()
-def _extend(estimator: Carrier, state: Any, xs: Array) -> tuple[Any, Array]:
-    safe, bad = checks.made_safe(xs)
-    state, log_f = _steps(estimator.value, state, safe)
-    return state, jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(safe.dtype))
+def _extend(carrier: Carrier, state: Any, xs: Array) -> tuple[Any, Array]:
+    estimator = carrier.value
+    safe, spoilt = _screened(estimator, xs)
+    state, log_f = scan(lambda state, x: estimator.update(state, x), state, safe)
+    return state, jnp.where(spoilt, jnp.nan, log_f.astype(xs.dtype))
 
 
-def _batch_scores(estimator: Estimator, x: Array) -> Array:
-    return x if x.size == 0 else _log_likelihoods(estimator, x)
+def _from_the_start(estimator: Estimator, x: Array) -> Array:
+    return estimator.extend(start(estimator, x.size, x.dtype), x)[1]
 
 
-@compiled(batch=lambda estimator, x: streams(x))
-def _log_likelihoods(estimator: Estimator, x: Array) -> Array:
-    safe, bad = checks.made_safe(x)
-    log_f = over_streams(lambda xs: estimator._stream(xs), safe)
-    return jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(x.dtype))
+def batch_scores(score: Callable[[Any, Array], Array], estimator: Estimator, x: Array) -> Array:
+    """`log_likelihoods` of checked input, given a function that scores one safe stream."""
+    return x if x.size == 0 else _log_likelihoods(score, estimator, x)
+
+
+@compiled(static=(0,), batch=lambda _, estimator, x: streams(x))
+def _log_likelihoods(score: Callable[[Any, Array], Array], estimator: Estimator, x: Array) -> Array:
+    safe, spoilt = _screened(estimator, x)
+    log_f = over_streams(lambda xs: score(estimator, xs), safe)
+    return jnp.where(spoilt, jnp.nan, log_f.astype(x.dtype))
 
 
 class _Adapter(Estimator):
@@ -162,9 +155,12 @@ class _Adapter(Estimator):
     def density(self, state: Any) -> Any:
         return self.carrier.value.density(state)
 
-    def _stream(self, x: Array) -> Array:
+    def log_likelihoods(self, x: Values) -> Array:
+        return batch_scores(_Adapter._scores, self, checks.observed_streams(x))
+
+    def _scores(self, x: Array) -> Array:
         own = getattr(self.carrier.value, "log_likelihoods", None)
-        return super()._stream(x) if own is None else own(x)
+        return _from_the_start(self, x) if own is None else own(x)
 
 
 def as_estimator(candidate: Any) -> Estimator:

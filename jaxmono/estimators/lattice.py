@@ -14,14 +14,12 @@ from jaxmono.core.pytree import static
 from jaxmono.densities.histogram import Histogram, bin_of, unchecked
 from jaxmono.estimators import lattice_graph
 from jaxmono.estimators.guarded import Guarded, State
-from jaxmono.estimators.interface import Limits, one_stream
+from jaxmono.estimators.interface import one_stream
 from jaxmono.estimators.lattice_graph import Graph, Shape
-from jaxmono.kernels.dispatch import Operation, Target, unrolling
+from jaxmono.kernels.lanes import Part, in_lanes
 from jaxmono.kernels.sharding import compiled, scan
 
 _MAX_LISTED = 2**24  # heights that `members` will list
-# Nodes times steps to work on at once.
-_WAVE_ENTRIES = {"accelerator": 2**18, "cpu": 2**16, "derivative": 2**16}
 # Stands for the log of 0. Being finite, it can be subtracted from itself.
 _NOTHING = -1e30
 
@@ -108,12 +106,6 @@ class LatticeAggregation(Guarded):
     def _breakpoints(self) -> Array:
         return checks.constant(np.arange(self.cells + 1) / self.cells)
 
-    def _limits(self) -> Limits:
-        return self.lower, self.upper
-
-    def _knots(self, x: Array) -> Array:
-        return self._breakpoints
-
     def _hits(self, x: Array) -> Array:
         """[..., cells]: 1 in each observation's cell."""
         return jax.nn.one_hot(bin_of(self._breakpoints[1:-1], x), self.cells, dtype=jnp.int32)
@@ -163,37 +155,25 @@ class LatticeAggregation(Guarded):
         (_, mean), _ = scan(wave, (first, jnp.zeros_like(first)), self.graph, unroll=unroll)
         return mean[0] if in_logs else jnp.log(mean[0])
 
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> Array:
-        return jnp.zeros(self.cells, jnp.int32)
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[Array, bool]:
+        return jnp.zeros(self.cells, jnp.int32), True
 
     def _density(self, state: State) -> Histogram:
         counts = jnp.broadcast_to(state.memory[:, None], (self.cells, self.cells))
         logs = self._log_means(counts, jnp.arange(self.cells, dtype=jnp.int32), state.penalty.dtype)
         return unchecked(self._breakpoints, lax.cummin(logs))
 
-    def _run(self, state: State, xs: Array) -> tuple[Array, Array]:
-        return _run(self, state.memory, lax.stop_gradient(xs))
+    def _advance(self, state: State, xs: Array) -> tuple[Array, Array]:
+        nodes = self.graph.cell.shape[1]
+        return in_lanes(self, state.memory, lax.stop_gradient(xs), block=_block, width=nodes)
 
 
-def _in_blocks(
-    net: LatticeAggregation, counts: Array, xs: Array, target: Target
-) -> tuple[Array, Array]:
-    """The counts before each step are known in advance, so steps run side by side."""
-    lanes = min(xs.size, max(8, _WAVE_ENTRIES[target] // net.graph.cell.shape[1] // 8 * 8))
-
-    def block(counts: Array, part: tuple[Array, Array]) -> tuple[Array, Array]:
-        hits = jnp.where(part[1][:, None], net._hits(part[0]), 0)
-        after = counts[None] + jnp.cumsum(hits, axis=0, dtype=jnp.int32)
-        cells = jnp.argmax(hits, axis=1).astype(jnp.int32)
-        return after[-1], net._log_means((after - hits).T, cells, xs.dtype, unrolling(target))
-
-    padded = jnp.pad(xs, (0, -xs.size % lanes)).reshape(-1, lanes)
-    real = jnp.arange(padded.size).reshape(padded.shape) < xs.size
-    counts, log_f = scan(block, counts, (padded, real))
-    return counts, log_f.ravel()[: xs.size]
-
-
-_run = Operation(None, _in_blocks, lambda net, counts, xs: (counts, xs), in_turns=True, tuned=True)
+def _block(net: LatticeAggregation, counts: Array, part: Part, unroll: int) -> tuple[Array, Array]:
+    """The counts before each step are known in advance, so a block's steps run side by side."""
+    hits = jnp.where(part.real[:, None], net._hits(part.xs), 0)
+    after = counts[None] + jnp.cumsum(hits, axis=0, dtype=jnp.int32)
+    cells = jnp.argmax(hits, axis=1).astype(jnp.int32)
+    return after[-1], net._log_means((after - hits).T, cells, part.xs.dtype, unroll)
 
 
 def _from(values: Array, nodes: Array) -> Array:

@@ -32,8 +32,6 @@ class MixtureLearner(Guarded):
     def components(self) -> Histogram:
         return self.table.experts
 
-    def _is_sound(self) -> Array:
+    @property
+    def _has_sound_parts(self) -> Array:
         return is_calibrator(self.components) & weights.is_prior(self.log_prior)
-
-    def _knots(self, x: Array) -> Array:
-        return self.table.knots

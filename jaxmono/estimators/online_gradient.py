@@ -112,14 +112,14 @@ class OnlineGradient(MixtureLearner):
                 " Choose another, such as optax.adam(0.05)."
             ) from error
 
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> _Memory:
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[_Memory, Array]:
         logits = self.log_prior.astype(dtype)
-        return _Memory(logits, self.optimizer.init(logits))
+        return _Memory(logits, self.optimizer.init(logits)), self._has_sound_parts
 
     def _density(self, state: State) -> Histogram:
         return self.table.mixed(weights.normalised(state.memory.logits))
 
-    def _run(self, state: State, xs: Array) -> tuple[_Memory, Array]:
+    def _advance(self, state: State, xs: Array) -> tuple[_Memory, Array]:
         if self.table.grid is None:
             return scan(lambda memory, x: self._learn(memory, self.table.at(x)), state.memory, xs)
         # The search for every cell comes first, in one wide step.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmono.core.derivatives import held_constant
 from jaxmono.densities import histogram
 from jaxmono.densities.histogram import Histogram, bin_of
 from jaxmono.estimators import spline_model
@@ -34,6 +35,10 @@ def _refits_by(seen: Array) -> Array:
     return jnp.searchsorted(_refit_times(), seen, side="right", method="compare_all")
 
 
+def _edges(like: Array) -> Array:
+    return jnp.asarray(spline_model.grid().edges, like.dtype)
+
+
 class _Memory(NamedTuple):
     fit: Fit
     fresh: Array  # [cells]: the counts since the last refit
@@ -46,7 +51,8 @@ class OnlineSpline(Guarded):
     Its log-density is a cubic spline in a coordinate that reaches down to 1e-30, fitted to cell
     counts under eight penalties. Each time the stream grows by a sixth it refits them, mixes
     them by how well they predicted, and pools the mixture into a decreasing density. It has no
-    bound on its regret: `calibrators.universal()` adds one. Its gradients are 0.
+    bound on its regret: `calibrators.universal()` adds one. Its scores are step functions
+    of the data, so their derivative is 0.
 
     >>> x = jm.densities.Quadratic().sample(jax.random.key(0), (3000,))
     >>> spline = jm.OnlineSpline()
@@ -55,23 +61,20 @@ class OnlineSpline(Guarded):
     1.1
     """
 
-    def _knots(self, x: Array) -> Array:
-        return jnp.asarray(spline_model.grid().edges, x.dtype)
-
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> _Memory:
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[_Memory, bool]:
         members, counts = len(spline_model.PRIORS), jnp.zeros(CELLS, jnp.int32)
         terms = jnp.zeros((spline_model.RANK, members), dtype)
         fit = Fit(terms, jnp.full(members, -np.log(members), dtype), counts)
-        return _Memory(fit, counts, jnp.ones(CELLS, dtype))
+        return _Memory(fit, counts, jnp.ones(CELLS, dtype)), True
 
     def _density(self, state: State) -> Histogram:
         heights, bins = state.memory.heights, jnp.arange(CELLS * BINS_IN_CELL, dtype=jnp.int32)
         logs = _log_heights(heights[None], jnp.zeros_like(bins), bins)
-        return histogram.unchecked(self._knots(heights), logs)
+        return histogram.unchecked(_edges(heights), logs)
 
-    def _run(self, state: State, xs: Array) -> tuple[_Memory, Array]:
-        memory, times = lax.stop_gradient(state.memory), _refit_times()
-        bins = bin_of(self._knots(xs)[1:-1], lax.stop_gradient(xs)).astype(jnp.int32)
+    def _advance(self, state: State, xs: Array) -> tuple[_Memory, Array]:
+        memory, times = held_constant("OnlineSpline's state", state.memory), _refit_times()
+        bins = bin_of(_edges(xs)[1:-1], lax.stop_gradient(xs)).astype(jnp.int32)
         # No run of steps holds more refits than the first so many do.
         most, done = int((times <= xs.size).sum()), _refits_by(state.seen)
         coming = jnp.asarray(times).at[done + jnp.arange(most, dtype=jnp.int32)]

@@ -67,16 +67,19 @@ class PredictiveRecursion(MixtureLearner):
         )
         return rate * jnp.exp(-decay * jnp.log(counts.astype(dtype) + 1 + offset))
 
-    def _is_sound(self) -> Array:
-        first = self._parts(jnp.int32(0), checks.float_dtype(None))
-        return super()._is_sound() & (first > 0) & (first < 1) & checks.in_unit_interval(self.decay)
-
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> Array:
-        return jnp.maximum(jnp.exp(weights.normalised(self.log_prior.astype(dtype))), _LEAST_WEIGHT)
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[Array, Array]:
+        part, prior = (
+            self._parts(jnp.int32(0), dtype),
+            weights.normalised(self.log_prior.astype(dtype)),
+        )
+        sound = (
+            self._has_sound_parts & (part > 0) & (part < 1) & checks.in_unit_interval(self.decay)
+        )
+        return jnp.maximum(jnp.exp(prior), _LEAST_WEIGHT), sound
 
     def _density(self, state: State) -> Histogram:
         return self.table.mixed(weights.normalised(jnp.log(state.memory)))
 
-    def _run(self, state: State, xs: Array) -> tuple[Array, Array]:
+    def _advance(self, state: State, xs: Array) -> tuple[Array, Array]:
         parts = self._parts(state.seen + jnp.arange(xs.size, dtype=jnp.int32), xs.dtype)
         return recur(state.memory, self.table.scores(xs), parts, jnp.array(_LEAST_WEIGHT, xs.dtype))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -12,7 +11,8 @@ from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.rescaled import Interval
-from jaxmono.estimators.interface import Estimator, Limits, as_estimator, log_bets, start
+from jaxmono.estimators.guarded import log_bets
+from jaxmono.estimators.interface import Estimator, as_estimator, start
 
 
 class Rescaled(Estimator):
@@ -33,6 +33,8 @@ class Rescaled(Estimator):
 
     estimator: Estimator
     interval: Interval
+
+    _on_unit_interval = False
 
     def __init__(self, estimator: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
         self._set(estimator=as_estimator(estimator), interval=Interval(low, high, bool(reflect)))
@@ -80,7 +82,3 @@ class Rescaled(Estimator):
 
     def _capacity(self, state: Any) -> int | None:
         return self.estimator._capacity(state)
-
-    def _hindsight(self, x: Array, times: Array, limits: Limits | None) -> Array:
-        best = self.estimator._hindsight(self.to_unit(x), times, limits)
-        return best - times.astype(x.dtype) * self.interval.log_width(jnp.dtype(x.dtype))

@@ -9,7 +9,9 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import LongSum, Values, is_concrete
 from jaxmono.experts.table import ExpertTable
 from jaxmono.kernels import soundness
-from jaxmono.kernels.bayes import Scores, reweigh
+from jaxmono.kernels.bayes import Scores
+from jaxmono.kernels.bayes_slopes import reweigh
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.sharding import compiled, over_streams, scan, streams
 
 # The most log-heights to look up at once, for experts that have no table.
@@ -37,17 +39,29 @@ def normalised(log_weights: Array) -> Array:
     return over_streams(soundness.normalised, log_weights)
 
 
+def _step(
+    log_weights: LongSum, table: ExpertTable, x: Array, streams: int
+) -> tuple[LongSum, Array]:
+    return reweigh(log_weights, table.scores(x, streams), True)
+
+
+# As an operation of its own, a single step [1] is told how many streams share the table.
+_single_step = Operation(None, _step, lambda log_weights, table, x: (log_weights, x), sized=True)
+
+
 def aggregate(
     table: ExpertTable, log_weights: LongSum, xs: Array, resumes: bool = True
 ) -> tuple[LongSum, Array]:
     """The Bayes update of a class of experts over a stream, and the mixture's log-scores."""
+    if xs.size == 1:
+        return _single_step(log_weights, table, xs)
     steps = max(1, _LOOK_UPS // table.size)
     if table.grid is not None or xs.size <= steps:
-        return reweigh(log_weights, table.scores(xs), nested=True, resumes=resumes)
+        return reweigh(log_weights, table.scores(xs), True, resumes, table.mild)
 
     def piece(log_weights: LongSum, part: tuple[Array, Array]) -> tuple[LongSum, Array]:
         rows = jnp.where(part[1][:, None], table.at(part[0]), 0)
-        return reweigh(log_weights, Scores.in_order(rows), nested=True)
+        return reweigh(log_weights, Scores.in_order(rows), True)
 
     padded = jnp.pad(xs, (0, -xs.size % steps), mode="edge").reshape(-1, steps)
     real = jnp.arange(padded.size).reshape(padded.shape) < xs.size

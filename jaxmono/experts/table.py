@@ -1,5 +1,7 @@
 """An expert class prepared for look-up."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,18 @@ from jaxmono.core.numerics import is_concrete, log_sum_exp
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities import histogram
 from jaxmono.densities.histogram import Histogram, bin_of
-from jaxmono.kernels.bayes import Scores
+from jaxmono.kernels.bayes import FEW, Scores
+from jaxmono.kernels.blocks import is_mild
 
 # The most entries (cells times experts) that a class is tabulated to.
 MAX_TABLE = 2**24
+
+
+def has_mild_heights(experts: Histogram) -> bool:
+    if not is_concrete(experts) or experts.batch_shape[0] <= FEW:
+        return False
+    logs = np.asarray(experts.log_heights)[np.diff(np.asarray(experts.breakpoints)) > 0]
+    return is_mild(float(np.ptp(logs)), experts.batch_shape[0])
 
 
 class ExpertTable(Module):
@@ -22,6 +32,8 @@ class ExpertTable(Module):
     experts: Histogram  # [m] of them
     grid: Array | None  # [cells + 1], or None if each expert must search its own breakpoints
     shared: bool = static()  # every expert's breakpoints are the grid
+    # There are many experts, and their heights are known to lie within a small factor.
+    mild: bool = static(default=False)
 
     def __init__(self, experts: Histogram) -> None:
         if not isinstance(experts, Histogram) or 0 in experts.batch_shape:
@@ -42,7 +54,10 @@ class ExpertTable(Module):
             shared = union.size == edges.shape[1] and bool((edges == union).all())
             if shared or union.size * len(edges) <= MAX_TABLE:
                 grid = constant(union)
-        self._set(experts=experts, grid=grid, shared=shared)
+        self._set(experts=experts, grid=grid, shared=shared, mild=has_mild_heights(experts))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._set(**{"mild": has_mild_heights(fields["experts"])} | fields)  # older pickles lack it
 
     @property
     def size(self) -> int:
@@ -68,9 +83,12 @@ class ExpertTable(Module):
         rows = self.experts.log_heights.T if self.shared else self.at(self.grid[1:])
         return rows.astype(dtype)
 
-    def scores(self, xs: Array) -> Scores:
-        """Every expert's log-height at each observation. A batch of streams shares one table."""
-        if self.grid is None or xs.size == 1:
+    def scores(self, xs: Array, streams: int = 1) -> Scores:
+        """Every expert's log-height at each observation.
+
+        A batch of so many `streams` shares one table, unless they need only a few rows of it.
+        """
+        if self.grid is None or (xs.size == 1 and streams < self.grid.size):
             return Scores.in_order(self.at(xs))
         return Scores(self.rows(xs.dtype), self.cells(xs))
 

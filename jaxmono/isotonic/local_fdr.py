@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import Values, is_concrete, sort_positive
+from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.densities.histogram import bin_of
 from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.grenander import fit_sorted
+from jaxmono.kernels.moving_fit import moving_fit
 from jaxmono.kernels.running import running_sum
 from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.sorting import sort_positive
 
 # A table looks cut off if it ends below here, and at most this chance is left that it is not.
 _EARLY_END, _CHANCE = 0.8, 1e-6
@@ -36,11 +37,12 @@ def _null_share(p: Array) -> Array:
 
 
 def _one_table(table: Array, null_share: Array | None) -> LocalFdr:
-    p, bad = checks.made_safe(lax.stop_gradient(table))
+    p, bad = checks.made_safe(table)
     share = _null_share(p) if null_share is None else null_share
     share = jnp.where(bad.any() | (share <= 0) | (share > 1), jnp.nan, share)
     unbounded = Bounds.of(0.0, math.inf, p.dtype)
-    fit = fit_sorted(sort_positive(p), jnp.ones(p.shape, bool), unbounded, False)
+    fit, shift = moving_fit(sort_positive(p), unbounded, False)
+    fit = fit._replace(heights=fit.heights * jnp.exp(shift), counts=lax.stop_gradient(fit.counts))
     # On each piece the fitted distribution function is its height times p, plus an intercept.
     before = (running_sum(fit.counts) - fit.counts) / p.size
     intercepts = jnp.maximum(before - fit.heights * jnp.pad(fit.ends[:-1], (1, 0)), 0)
@@ -70,7 +72,7 @@ def local_fdr(p: Values, null_share: ArrayLike | None = None) -> LocalFdr:
     """Local false discovery rates and q-values, in the order of `p`.
 
     With f the Grenander fit and F its integral, they are `null_share / f(p)` and
-    `null_share * p / F(p)`, each capped at 1. They are estimates, and are not differentiable in p.
+    `null_share * p / F(p)`, each capped at 1. They are estimates.
 
     Reference: Strimmer, "A unified approach to false discovery rate estimation".
 

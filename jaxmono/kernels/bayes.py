@@ -23,8 +23,7 @@ from jaxmono.kernels.blocks import (
 from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.sharding import scan
 
-_FEW = 32  # members, whose log-weights are cheap to store at every step
-_MOST_TERMS = 16  # in a sum that is written out
+FEW = 32  # members, whose log-weights are cheap to store at every step
 _SPANS = 32  # in a stream, unless one would then hold too many log-weights
 _MOST_WEIGHTS = 2**22
 _PADDING = 16  # members, by which a kernel fills a row's last vector
@@ -58,44 +57,57 @@ def _impossible(rows: Array, log_weights: LongSum, nested: bool) -> Array:
     return ~allowed[0]
 
 
-def _shape(n: int, rows: int, members: int, target: Target) -> tuple[int, int]:
+def _shape(n: int, members: int, target: Target) -> tuple[int, int]:
     """The blocks in a span, and the steps in a block."""
-    if members <= _FEW:
+    if members <= FEW:
         steps, blocks = MOST_STEPS, 4096 if target == "accelerator" else 32
     elif target == "accelerator":
-        steps = MOST_STEPS if rows <= _MOST_TERMS else _MOST_TERMS
-        blocks = min(n // (MOST_STEPS * _SPANS), _MOST_WEIGHTS // members)
+        steps, blocks = MOST_STEPS, min(n // (MOST_STEPS * _SPANS), _MOST_WEIGHTS // members)
     else:
         steps, blocks = min(MOST_STEPS, _MOST_WEIGHTS // members), 1
     steps = max(1, min(steps, n))
     return max(1, min(blocks, -(-n // steps))), steps
 
 
-def _schedule(
-    log_weights: LongSum, scores: Scores, nested: bool, target: Target, resumes: bool = True
-) -> tuple[LongSum, Array]:
-    n, members = scores.steps.size, log_weights.head.size
+def prepared(log_weights: LongSum, scores: Scores, nested: bool) -> tuple[Table, Array, Array]:
+    """A table for blocks, and which of the rows [r] are impossible and which unsound.
+
+    Those teach nothing, and nor does one more row, with which to pad the last block.
+    """
     impossible = _impossible(scores.rows, log_weights, nested)
     unsound = ~jnp.all(scores.rows < jnp.inf, axis=1)
-    # An impossible point teaches nothing, and nor does the last row, which pads the last block.
     rows = jnp.pad(jnp.where((impossible | unsound)[:, None], 0, scores.rows), ((0, 1), (0, 0)))
-    table, (blocks, steps) = Table.of(rows), _shape(n, len(rows), members, target)
-    written_out = members > _FEW and target == "accelerator"
-    heights = table.heights() if members > _FEW and target == "cpu" else None
+    return Table.of(rows), impossible, unsound
+
+
+def _schedule(
+    log_weights: LongSum, scores: Scores, nested: bool, resumes: bool, mild: bool, target: Target
+) -> tuple[LongSum, Array]:
+    n, members = scores.steps.size, log_weights.head.size
+    table, impossible, unsound = prepared(log_weights, scores, nested)
+    blocks, steps = _shape(n, members, target)
+    written_out = members > FEW and target == "accelerator"
+    heights = table.heights(written_out)
+
+    def score(weights: LongSum, rows: Array) -> Array:
+        block = Block(table, rows, written_out)
+        if written_out and mild:
+            # It can be inaccurate only if the scores have changed since they were found mild.
+            log_f, accurate = block.by_plain_weights(weights, heights)
+            return jnp.where(accurate, log_f, jnp.nan)
+        if members > FEW and target == "cpu":
+            log_f, accurate = block.by_plain_weights(weights, heights)
+            return lax.cond(accurate, lambda: log_f, lambda: block.log_scores(weights))
+        return block.log_scores(weights)
 
     def take(weights: LongSum, index: Array) -> tuple[LongSum, Array]:
-        block = Block(table, index[0], written_out)
-        if heights is None:
-            return block.total(), block.log_scores(weights)
-        log_f, accurate = block.by_plain_weights(weights, heights)
-        return block.total(), lax.cond(accurate, lambda: log_f, lambda: block.log_scores(weights))
+        return Block(table, index[0], written_out).total(), score(weights, index[0])
 
     def take_together(weights: LongSum, index: Array) -> tuple[LongSum, Array]:
         gains = jax.vmap(lambda rows: Block(table, rows, written_out).total())(index)
         gains = lax.associative_scan(LongSum.added, gains)
         starts = weights.part(None).added(LongSum(*(jnp.pad(g[:-1], _ON_TOP) for g in gains)))
-        scored = jax.vmap(lambda start, rows: Block(table, rows, written_out).log_scores(start))
-        return gains.part(-1), scored(with_whole_heads(starts.recentred()), index)
+        return gains.part(-1), jax.vmap(score)(with_whole_heads(starts.recentred()), index)
 
     @jax.checkpoint
     def span(weights: LongSum, index: Array) -> tuple[LongSum, Array]:
@@ -103,7 +115,7 @@ def _schedule(
         # The scores say how far the weights' sum fell, which spares a pass to centre them.
         return advanced(weights, gain, jnp.round(lax.stop_gradient(log_f).sum())), log_f
 
-    index = jnp.pad(scores.steps, (0, -n % (blocks * steps)), constant_values=len(rows) - 1)
+    index = jnp.pad(scores.steps, (0, -n % (blocks * steps)), constant_values=len(scores.rows))
     first = with_whole_heads(log_weights)
     log_weights, log_f = scan(span, first, index.reshape(-1, blocks, steps))
     log_f = log_f.ravel()[:n] + jnp.where(impossible, -jnp.inf, table.peaks[:-1])[scores.steps]
@@ -117,7 +129,7 @@ def _kept(log_weights: LongSum, resumes: bool) -> LongSum:
 
 
 def _results(
-    log_weights: LongSum, scores: Scores, nested: bool, resumes: bool = True
+    log_weights: LongSum, scores: Scores, resumes: bool, **_: bool
 ) -> tuple[LongSum, jax.ShapeDtypeStruct]:
     return _kept(log_weights, resumes), jax.ShapeDtypeStruct(scores.steps.shape, scores.rows.dtype)
 
@@ -128,8 +140,13 @@ def table_scratch(weights: object, scores: Scores, *_: object) -> int:
     return 16 * rows * (members + _PADDING)
 
 
-# From log-weights [m]: the last ones, the largest about 0, and the mixture's log-scores [n]. A
-# point that every member with weight rules out scores minus infinity, and the weights stay.
-# Either the rows come in order, or the members' supports are `nested`. Unless the stream
-# `resumes`, the last log-weights are empty, which saves working them out.
-reweigh = Operation("bayes", _schedule, _results, in_turns=True, tuned=True, scratch=table_scratch)
+# `jaxmono.kernels.bayes_slopes.reweigh` describes this, and gives it a quicker derivative.
+bayes = Operation(
+    "bayes",
+    _schedule,
+    _results,
+    in_turns=True,
+    tuned=True,
+    in_place=((0, 0), (1, 1)),
+    scratch=table_scratch,
+)

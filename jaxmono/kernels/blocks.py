@@ -3,6 +3,10 @@
 At any step of a block, a log-weight is its first value plus each row's count times its log-score.
 """
 
+import functools
+import math
+import operator
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +18,8 @@ from jaxmono.core.numerics import LongSum, row_max
 from jaxmono.kernels.sharding import scan
 
 MOST_STEPS = 32  # the bits of a mask
+# Up to so many rows, a product with each one's count is less work than a look-up for each step.
+_MOST_COUNTED_ROWS = 16
 
 
 def _nothing(like: Array) -> float:
@@ -47,6 +53,10 @@ def with_true_zeros(logs: LongSum) -> LongSum:
     return logs.plus(jnp.where(logs.head < _nothing(logs.head) / 2, -jnp.inf, 0))
 
 
+def _row(table: Array, row: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, row, 0, False, allow_negative_indices=False)
+
+
 def _folded(row: Array) -> Array:
     """XLA sums quickly on a CPU only in a matrix product, so plain weights fill two rows."""
     return jnp.pad(row, (0, row.size % 2)).reshape(2, -1)
@@ -66,9 +76,32 @@ class Table(NamedTuple):
         peaks = row_max(coarse)
         return cls(jnp.maximum(coarse - peaks[:, None], _nothing(rows)), fine, peaks)
 
-    def heights(self) -> Array:
+    def heights(self, written_out: bool) -> Array:
         """What `Block.by_plain_weights` multiplies by."""
-        return jax.vmap(_folded)(jnp.exp(self.coarse + self.fine))
+        heights = jnp.exp(self.coarse + self.fine)
+        return heights if written_out else jax.vmap(_folded)(heights)
+
+
+def _top_power(members: int, dtype: Any) -> int:
+    """The power of two at which the largest plain weight starts, so that their sum is finite."""
+    return int(jnp.finfo(dtype).maxexp) - 4 - members.bit_length()
+
+
+def _least_sum(members: int, dtype: Any) -> float:
+    """A sum of plain weights of which all that a block loses to underflow is a rounding error."""
+    return MOST_STEPS * members * float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
+
+
+def is_mild(spread: float, members: int) -> bool:
+    """Whether plain weights last through any block, if no two log-scores differ by more."""
+    room = _top_power(members, np.float32) * math.log(2) - math.log(_least_sum(members, np.float32))
+    return MOST_STEPS * spread < room - 1
+
+
+def _reduced_together(arrays: list[Array], combine: Any, identity: float) -> Array:
+    """A reduction of each array. As one operation, XLA fuses it and stores none of the arrays."""
+    identities = [np.array(identity, arrays[0].dtype)] * len(arrays)
+    return jnp.stack(lax.reduce(arrays, identities, lambda a, b: [*map(combine, a, b)], (0,)))
 
 
 class Block(NamedTuple):
@@ -76,14 +109,22 @@ class Block(NamedTuple):
 
     table: Table
     rows: Array  # [steps]: each step's row
-    # Whether each sum over rows is written out. XLA then works it out inside the reduction that
-    # wants it, and stores no member's log-weight.
+    # Whether the steps are written out one by one, for an accelerator. XLA then works them out
+    # inside the reduction that wants them, and stores no member's weight.
     written_out: bool
 
+    def _each_row(self, table: Array) -> list[Array]:
+        return [_row(table, self.rows[step]) for step in range(self.rows.size)]
+
     def _sums(self, logs: Array, every_step: bool) -> Array:
-        """[steps + 1, m]: the sums of its rows of `logs`, from none to all. Or just the last."""
+        """[steps + 1, m]: the sums of its rows of `logs`, from none to all. Or just the last.
+
+        Written out, it gives only the last.
+        """
         steps = np.arange(self.rows.size, dtype=np.uint32)
         index: Any = self.rows
+        if self.written_out and len(logs) > _MOST_COUNTED_ROWS:
+            return functools.reduce(operator.add, self._each_row(logs))[None]
         if len(logs) > index.size:
             # A long table is cut down to a row for each step.
             logs, index = logs.at[index].get(mode="clip", wrap_negative_indices=False), steps
@@ -107,35 +148,70 @@ class Block(NamedTuple):
         """[m]: the sum of all its rows."""
         return LongSum(*(self._sums(logs, every_step=False)[0] for logs in self.table[:2]))
 
+    def plain_weights(self, weights: LongSum) -> tuple[Array, Array]:
+        """From weights with whole heads, those before and after each step [steps + 1, m].
+
+        They are divided by the exponentials of the second result [steps + 1].
+        """
+        coarse, fine = (self._sums(logs, every_step=True) for logs in self.table[:2])
+        tops = jnp.round(row_max(weights.head[None] + coarse))
+        return _exponentials(weights.part(None), tops[:, None], coarse, fine), tops
+
+    def _totals_written_out(self, weights: LongSum) -> tuple[Array, Array]:
+        """The sums of `plain_weights`, and their second result."""
+
+        def running(logs: Array) -> list[Any]:
+            return [0, *accumulate(self._each_row(logs))]
+
+        # XLA would store the sums if the maximum and the total shared them.
+        twin = lax.optimization_barrier(self.table.coarse)
+        heads = [weights.head + sums for sums in running(twin)]
+        tops = jnp.round(_reduced_together(heads, lax.max, -math.inf))
+        steps = zip(tops, running(self.table.coarse), running(self.table.fine), strict=True)
+        return _reduced_together(
+            [_exponentials(weights, *step) for step in steps], lax.add, 0
+        ), tops
+
     def log_scores(self, weights: LongSum) -> Array:
         """[steps]: the mixture's scores, less the rows' peaks, from weights with whole heads."""
-        coarse, fine, _ = self.table
-        # XLA would store the sums if the maximum and the total shared them.
-        twin = lax.optimization_barrier(coarse) if self.written_out else coarse
-        tops = jnp.round(row_max(weights.head[None] + self._sums(twin, every_step=True)))
-        # Large terms cancel exactly before any small one joins them.
-        logs = (weights.head[None] - tops[:, None]) + self._sums(coarse, every_step=True)
-        logs += weights.rest[None] + self._sums(fine, every_step=True)
-        # The two limits matter only to logs so large that they have no units digit.
-        totals = jnp.maximum(jnp.exp(jnp.minimum(logs, 30)).sum(axis=1), 1e-10)
+        if self.written_out:
+            totals, tops = self._totals_written_out(weights)
+        else:
+            plain, tops = self.plain_weights(weights)
+            totals = plain.sum(axis=1)
+        # This limit matters only to logs so large that they have no units digit.
+        totals = jnp.maximum(totals, 1e-10)
         return jnp.diff(tops) + jnp.log(totals[1:] / totals[:-1])
 
     def by_plain_weights(self, weights: LongSum, heights: Array) -> tuple[Array, Array]:
-        """A CPU's short cut to `log_scores`, and whether underflow has spared it.
+        """A short cut to `log_scores`, and whether underflow has spared it.
 
         Weights start high, and the table's `heights` can only lower them. So none that was lost
         can matter, unless their sum has fallen nearly as far.
         """
-        info, members = jnp.finfo(heights.dtype), weights.head.size
+        members, dtype = weights.head.size, heights.dtype
         # A whole exponential would underflow before it could be lifted.
         root = jnp.exp(((weights.head - row_max(weights.head)) + weights.rest) / 2)
-        first = _folded((2.0 ** (info.maxexp - 4 - members.bit_length()) * root) * root)
-        ones = jnp.ones_like(first[0])
+        first = (2.0 ** _top_power(members, dtype) * root) * root
+        if self.written_out:
+            products = accumulate(self._each_row(heights), operator.mul, initial=first)
+            totals = _reduced_together(list(products), lax.add, 0)
+        else:
+            first = _folded(first)
+            ones = jnp.ones_like(first[0])
 
-        def step(plain: Array, row: Array) -> tuple[Array, Array]:
-            plain *= lax.dynamic_index_in_dim(heights, row, 0, False, allow_negative_indices=False)
-            return plain, plain @ ones
+            def step(plain: Array, row: Array) -> tuple[Array, Array]:
+                plain *= _row(heights, row)
+                return plain, plain @ ones
 
-        totals = jnp.vstack([first @ ones, scan(step, first, self.rows)[1]]).sum(axis=1)
-        ratios, least = totals[1:] / totals[:-1], members * float(info.tiny / info.eps)
-        return jnp.log(ratios), (totals[-1] > MOST_STEPS * least) & jnp.all(ratios > least)
+            totals = jnp.vstack([first @ ones, scan(step, first, self.rows)[1]]).sum(axis=1)
+        ratios, least = totals[1:] / totals[:-1], _least_sum(members, dtype)
+        return jnp.log(ratios), (totals[-1] > least) & jnp.all(ratios > least / MOST_STEPS)
+
+
+def _exponentials(weights: LongSum, tops: Array, coarse: Array, fine: Array) -> Array:
+    """Large terms cancel exactly before any small one joins them.
+
+    The limit matters only to logs so large that they have no units digit.
+    """
+    return jnp.exp(jnp.minimum(((weights.head - tops) + coarse) + (weights.rest + fine), 30))

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmono.kernels import library
 from jaxmono.kernels.dispatch import scratch_bytes
+from jaxmono.kernels.host import known_options
 from jaxmono.kernels.memory import host_memory
 from jaxmono.kernels.threads import cpu_cores
 
@@ -84,7 +85,9 @@ class Devices(NamedTuple):
 
     def compile(self, lowered: Any) -> Any:
         """XLA leaves a CPU's 512-bit vectors unused unless it is asked."""
-        return lowered.compile({"xla_cpu_prefer_vector_width": 512} if self.on_cpu else None)
+        return lowered.compile(
+            known_options(xla_cpu_prefer_vector_width=512) if self.on_cpu else None
+        )
 
     def launch(self, compiled: Callable[..., T], *arguments: Any) -> T:
         """Start a call. A CPU runs calls side by side only if each has a thread that waits."""

@@ -17,10 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
 
 from jaxmono.core.programs import equations
-from jaxmono.kernels import library
+from jaxmono.kernels import ffi, library
 from jaxmono.kernels.sharding import varying_together
 
 # What a schedule is traced for.
@@ -43,6 +42,12 @@ class Operation:
     in_turns: bool = False
     # Whether the schedule takes a `target`, by which to size its blocks and loops.
     tuned: bool = False
+    # Whether the schedule takes `streams`, the number in its batch, where that is known.
+    sized: bool = False
+    # From places among the operands' leaves, to those of results that may take their memory.
+    in_place: tuple[tuple[int, int], ...] = ()
+    # If it is linear in its last operand and has one result, this gives its transpose.
+    transpose: Callable[[], "Operation"] | None = None
     # From the operands' shapes and dtypes, the bytes that its kernel allocates for one stream.
     scratch: Callable[..., int] = lambda *operands: 0
 
@@ -77,18 +82,22 @@ class _Call(NamedTuple):
     def batch(self) -> tuple[int, ...]:
         return tuple(axis.size for axis in self.axes)
 
-    def schedule(self, *arrays: Array, target: Target, in_turns: bool = False) -> list[Array]:
+    def schedule(
+        self, *arrays: Array, target: Target, in_turns: bool = False, streams: int = 1
+    ) -> list[Array]:
         if not self.axes:
             operands = jax.tree.unflatten(self.structure, arrays)
             settings = dict(self.settings) | ({"target": target} if self.operation.tuned else {})
+            settings |= {"streams": streams} if self.operation.sized else {}
             return jax.tree.leaves(self.operation.schedule(*operands, **settings))
         mapped, inner = self.axes[0].mapped, self._replace(axes=self.axes[1:])
+        streams *= self.axes[0].size if isinstance(self.axes[0].size, int) else 1
 
         def one(parts: list[Array | None]) -> list[Array]:
             whole = (
                 array if part is None else part for array, part in zip(arrays, parts, strict=True)
             )
-            return inner.schedule(*whole, target=target, in_turns=in_turns)
+            return inner.schedule(*whole, target=target, in_turns=in_turns, streams=streams)
 
         parts = [
             array if is_mapped else None for array, is_mapped in zip(arrays, mapped, strict=True)
@@ -128,18 +137,14 @@ def _evaluate(*arrays: Array, call: _Call) -> list[Array]:
         return _alone(call)(*arrays)
 
 
-def _reshaped(aval: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """A type on the same mesh, that varies over the same manual axes."""
-    sharding = aval.sharding.update(spec=PartitionSpec())
-    return aval.update(shape=shape, dtype=dtype, weak_type=False, sharding=sharding)
-
-
 @_primitive.def_abstract_eval
 def _types(*avals: Any, call: _Call) -> list[Any]:
-    return [_reshaped(avals[0], call.batch + shape, dtype) for shape, dtype in call.results]
+    return [ffi.reshaped(avals[0], call.batch + shape, dtype) for shape, dtype in call.results]
 
 
-def _batch(arrays: Sequence[Array], dims: Sequence[int | None], *, call: _Call) -> Any:
+def _batch(_: Any, arrays: Sequence[Array], dims: Sequence[int | None], *, call: _Call) -> Any:
+    if all(dim is None for dim in dims):
+        return _primitive.bind(*arrays, call=call), [None] * len(call.results)
     pairs = list(zip(arrays, dims, strict=True))
     size = next(array.shape[dim] for array, dim in pairs if dim is not None)
     moved = [array if dim is None else jnp.moveaxis(array, dim, 0) for array, dim in pairs]
@@ -162,6 +167,19 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: _
     ]
 
 
+def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
+    *fixed, linear = operands
+    assert call.operation.transpose is not None
+    shared = tuple(i for i, axis in enumerate(call.axes) if not axis.mapped[-1])
+    transposed = call._replace(
+        operation=call.operation.transpose(),
+        results=((linear.aval.shape[len(call.axes) - len(shared) :], linear.aval.dtype),),
+        axes=tuple(_Axis(size, (*mapped[:-1], True)) for size, mapped in call.axes),
+    )
+    (result,) = _primitive.bind(*fixed, ad.instantiate_zeros(cotangents[0]), call=transposed)
+    return [None] * len(fixed) + [result.sum(axis=shared)]
+
+
 def _lower_schedule(
     context: Any, *values: Any, call: _Call, target: Target = "accelerator", in_turns: bool = False
 ) -> Any:
@@ -169,88 +187,28 @@ def _lower_schedule(
     return mlir.lower_fun(schedule, multiple_results=True)(context, *values)
 
 
-def _partitions(context: Any) -> int:
-    """The devices among which the compiler may still split this call."""
-    axes = context.module_context.axis_context
-    if isinstance(axes, mlir.SPMDAxisContext):
-        shape = axes.mesh.shape
-        return int(np.prod([shape[name] for name in shape if name not in axes.manual_axes]))
-    return axes.num_devices
-
-
-def _sharding_rule(call: _Call, shapes: Sequence[tuple[int, ...]], markers: int) -> Any:
-    """For Shardy: the batch axes of markers, mapped operands and results go together."""
-    sizes = list(call.batch)
-
-    def name(factor: int) -> str:
-        return chr(ord("i") + factor) if factor < 18 else f"z_{factor - 17}"
-
-    def factors(shape: tuple[int, ...], mapped: Sequence[bool]) -> str:
-        names = []
-        for axis, size in enumerate(shape):
-            in_batch = axis < len(mapped) and mapped[axis]
-            names.append(name(axis if in_batch else len(sizes)))
-            sizes.extend([] if in_batch else [size])
-        return f"[{', '.join(names)}]"
-
-    whole = [True] * len(call.axes)
-    mapped = [*[whole] * markers, *zip(*(axis.mapped for axis in call.axes), strict=True)]
-    operands = ", ".join(map(factors, shapes, mapped))
-    results = ", ".join(factors(call.batch + shape, whole) for shape, _ in call.results)
-    lengths = ", ".join(f"{name(factor)}={size}" for factor, size in enumerate(sizes))
-    rule = f"#sdy.op_sharding_rule<({operands})->({results}) {{{lengths}}}, custom>"
-    return mlir.ir.Attribute.parse(rule)
-
-
-def _lower_kernel(context: Any, values: Sequence[Any], call: _Call, partitions: int) -> Any:
-    """Call the kernel with markers, whose shape is the batch's and then 1, and the operands.
-
-    XLA splits all operands of a call along its batch axes, in the way that most of them are
-    split already. So an operand that streams share gets a copy for each partition, and there are
-    enough markers to outvote those. On one device that is one marker and a mere reshape.
-    """
-    markers = 1 if partitions == 1 else len(values) + 1
-
-    def operands(*arrays: Array) -> list[Array]:
-        marker, spread, rank = jnp.zeros(call.batch, bool), [], len(call.axes)
-        for place, array in enumerate(arrays):
-            lacking = [i for i, axis in enumerate(call.axes) if not axis.mapped[place]]
-            array = lax.expand_dims(array, lacking)
-            if partitions > 1 and len(lacking) < rank:
-                # Only a marker that is made from the operands inherits their sharding.
-                marker |= array[(..., *[0] * (array.ndim - rank))].astype(bool)
-            shape = [partitions if i in lacking else size for i, size in enumerate(array.shape)]
-            spread.append(jnp.broadcast_to(array, shape))
-        return [marker[..., None]] * markers + spread
-
-    values = mlir.lower_fun(operands)(context, *values)
-    shapes = [tuple(mlir.ir.RankedTensorType(value.type).shape) for value in values]
-    dtypes = [np.dtype(bool)] * markers + [aval.dtype for aval in context.avals_in]
-    avals = [_reshaped(context.avals_in[0], *pair) for pair in zip(shapes, dtypes, strict=True)]
-    attributes = {}
-    if partitions > 1 and call.axes:
-        attributes = {
-            "mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(len(call.axes))}),
-            "sdy.sharding_rule": _sharding_rule(call, shapes, markers),
-        }
-    lower = jax.ffi.ffi_lowering(library.TARGET, extra_attributes=attributes)
-    settings = {"kernel": call.operation.kernel, "markers": np.int64(markers)}
-    return lower(context.replace(avals_in=avals), *values, **settings)
-
-
 def _lower_on_cpu(context: Any, *values: Any, call: _Call) -> Any:
-    # An exported program must run where jaxmono is not installed.
-    if context.module_context.lowering_parameters.for_export:
-        return _lower_schedule(context, *values, call=call, target="cpu")
-    partitions = _partitions(context)
-    empty = any(0 in aval.shape for aval in context.avals_in)
-    if call.operation.kernel and not empty and library.is_ready():
-        return _lower_kernel(context, values, call, partitions)
-    in_turns = call.operation.in_turns and partitions == 1
+    in_turns = False
+    # This leans on parts of JAX that may change in any release, and a schedule needs none of them.
+    try:
+        # An exported program must run where jaxmono is not installed.
+        if not context.module_context.lowering_parameters.for_export:
+            partitions, empty = (
+                ffi.partitions_of(context),
+                any(0 in a.shape for a in context.avals_in),
+            )
+            in_turns = call.operation.in_turns and partitions == 1
+            if call.operation.kernel and not empty and library.is_ready():
+                return ffi.lower_kernel(context, values, call, partitions)
+    except Exception as error:
+        library.warn_of_schedules(
+            f"JAX {jax.__version__} cannot call the kernels ({error!r:.200})", "Upgrade jaxmono"
+        )
     return _lower_schedule(context, *values, call=call, target="cpu", in_turns=in_turns)
 
 
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
+ad.primitive_transposes[_primitive] = _transpose
 mlir.register_lowering(_primitive, _lower_schedule)
 mlir.register_lowering(_primitive, _lower_on_cpu, platform="cpu")

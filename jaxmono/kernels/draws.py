@@ -30,7 +30,9 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
     size = math.prod(shape)
-    usual = str(jax.random.key_impl(key)) == _GENERATOR and jax.threefry_partitionable.value
+    # A JAX that has dropped this setting has only the partitionable bits.
+    partitionable = getattr(jax.config, "jax_threefry_partitionable", True)
+    usual = str(jax.random.key_impl(key)) == _GENERATOR and partitionable
     if usual and key.ndim == 0 and isinstance(size, int) and _FEWEST <= size < 2**32:
         return _draw(jax.random.key_data(key), size=size).reshape(shape)
     return jax.random.bits(key, shape, jnp.uint32)

@@ -39,29 +39,32 @@ def moved_to_host(tree: Any) -> Any:
 
 
 @functools.cache
-def _in_sequence() -> dict[str, Any]:
-    """Options under which XLA runs a CPU program's steps on one thread, if it knows them."""
-    options: dict[str, Any] = {
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
+def known_options(**options: Any) -> dict[str, Any]:
+    """Options for XLA's CPU compiler, or none if this release does not know them all."""
     try:
-        jax.jit(lambda: ()).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
+        with on_host(), jax.disable_jit(False):
+            jax.jit(lambda: ()).lower().compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError):
         return {}
     return options
 
 
 def jit_for_latency(function: Callable[..., Any]) -> jax.stages.Wrapped:
-    """`jax.jit` for a program that takes less time than waking another thread does."""
-    return jax.jit(function, compiler_options=_in_sequence())
+    """`jax.jit` on one thread, for a program that takes less time than waking another does."""
+    options = known_options(
+        xla_cpu_scheduler_type="CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        xla_disable_hlo_passes="cpu-parallel-task-assigner",
+    )
+    return jax.jit(function, compiler_options=options)
 
 
 @contextlib.contextmanager
 def compiling_quickly() -> Iterator[None]:
     """Skip LLVM's optimisation, for programs that run once and take less time than that does."""
     setting = "jax_disable_most_optimizations"
-    before = jax.config.values[setting]
+    if (before := jax.config.values.get(setting)) is None:  # this JAX has dropped the setting
+        yield
+        return
     jax.config.update(setting, True)
     try:
         yield

@@ -71,15 +71,19 @@ def is_ready() -> bool:
             jax.devices("cpu")
             jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jaxmono_run))
             jax.ffi.register_ffi_target_as_batch_partitionable(TARGET)
-        except RuntimeError as error:
+        except (AttributeError, RuntimeError, TypeError) as error:
             reason = f"jaxlib refused the kernels: {error}"
         else:
             return True
     if wanted:
-        warnings.warn(
-            f"jaxmono is running its slower array schedules, because {reason}. {_REMEDY};"
-            " or set JAXMONO_KERNELS=0 to silence this.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+        warn_of_schedules(reason, _REMEDY)
     return False
+
+
+def warn_of_schedules(reason: str, remedy: str) -> None:
+    warnings.warn(
+        f"jaxmono is running its slower array schedules, because {reason}. {remedy};"
+        " or set JAXMONO_KERNELS=0 to silence this.",
+        RuntimeWarning,
+        stacklevel=1,
+    )

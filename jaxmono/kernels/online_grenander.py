@@ -1,14 +1,16 @@
-"""Online Grenander: log f_t(x_t) at every step of a stream."""
+"""Online Grenander: log f_t(x_t) at every step of a stream, or at one more step."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.numerics import magnification, sort_positive
+from jaxmono.core.numerics import magnification
 from jaxmono.kernels import bounded
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.dispatch import Operation, Target
+from jaxmono.kernels.grenander import fit_sorted
 from jaxmono.kernels.hull_tree import tree_depth, tree_slopes
 from jaxmono.kernels.search import count_below
+from jaxmono.kernels.sorting import sort_positive
 
 
 def _leaves(x: Array, size: int) -> tuple[Array, Array]:
@@ -46,4 +48,17 @@ def _scratch(x: Array, *_: object) -> int:
 # has no derivative.
 online_log_heights = Operation(
     "online_grenander", _schedule, lambda x, *_: x, in_turns=True, tuned=True, scratch=_scratch
+)
+
+
+def _step(ordered: Array, held: Array, x: Array, bounds: Bounds) -> tuple[Array, Array]:
+    fit = fit_sorted(ordered, jnp.arange(ordered.size, dtype=jnp.int32) < held, bounds, True)
+    inserted = jnp.minimum(ordered, jnp.maximum(jnp.concatenate([x[None], ordered[:-1]]), x))
+    return inserted, jnp.log(fit.heights[count_below(fit.ends[:-1], x)])
+
+
+# The first `held` of `ordered` are a sorted past, and the rest are 1. The results are that array
+# with one more point x in (0, 1], and the score of x. It has no derivative.
+score_and_insert = Operation(
+    "grenander_step", _step, lambda ordered, held, x, bounds: (ordered, x), in_place=((0, 0),)
 )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.numerics import at_least_tiny
+from jaxmono.estimators.guarded import advanced
 from jaxmono.estimators.interface import Estimator
 from jaxmono.kernels.host import jit_for_latency, on_host
 
@@ -70,7 +71,8 @@ _unpack = jax.jit(_Layout.unpack, static_argnums=0)
 
 @jax.jit
 def _advance(calibrator: Estimator, state: Any, p: Array) -> tuple[Any, Array]:
-    return calibrator._advance(state, at_least_tiny(p))
+    state, log_f = advanced(calibrator, state, at_least_tiny(p).ravel())
+    return state, log_f.reshape(p.shape)
 
 
 def _step(
@@ -92,7 +94,7 @@ def _compiled_for_one(settings: _Layout, states: _Layout) -> Callable[..., tuple
             settings, states, calibrator, state, jax.lax.bitcast_convert_type(bits, jnp.float64)
         )
 
-    with on_host():
+    with on_host(), jax.disable_jit(False):
         shapes = (jax.eval_shape(s.pack, jax.tree.unflatten(*s)) for s in (settings, states))
         return jit_for_latency(step).lower(*shapes, np.zeros(2, np.uint32)).compile()
 
@@ -105,7 +107,7 @@ class Stepper:
         self._calibrator = _pack(self._settings, calibrator)
         # A first state may hold plain numbers, which a step promotes.
         unpacked = jax.eval_shape(self._settings.unpack, self._calibrator)
-        self._states = _Layout.of(_advance.eval_shape(unpacked, state, np.ones(()))[0])
+        self._states = _Layout.of(jax.eval_shape(_advance, unpacked, state, np.ones(()))[0])
 
     def pack(self, state: Any) -> Packed:
         return _pack(self._states, state)

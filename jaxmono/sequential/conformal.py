@@ -1,5 +1,6 @@
 """Conformal p-values, which are independent and uniform while the scores are exchangeable."""
 
+import functools
 from functools import partial
 from typing import Any, Literal
 
@@ -132,7 +133,9 @@ class ConformalStream(Module):
         if jax.dtypes.canonicalize_dtype(dtype) != dtype:
             raise ValueError(f"dtype is {dtype}, which is switched off. First {checks.ENABLE_X64}.")
         scores = jnp.zeros(checks.whole_number("capacity", capacity, 1), dtype)
-        return cls(key, scores, jnp.int32(0), jnp.array(False), direction)
+        _introduce_to_flax()
+        # The key is copied, so that donating the stream does not delete the caller's.
+        return cls(jnp.copy(key), scores, jnp.int32(0), jnp.array(False), direction)
 
     def update(self, score: ArrayLike) -> tuple["ConformalStream", Array]:
         """The stream with one more score, and that score's p-value."""
@@ -155,6 +158,29 @@ class ConformalStream(Module):
                 f"The stream is full at {self.scores.size} scores. Pass a larger capacity to init."
             )
         return _update(self, jnp.asarray(score).astype(dtype))
+
+
+@functools.cache
+def _introduce_to_flax() -> None:
+    """flax serialises only the classes that it has been told of, and no typed random key."""
+    try:
+        from flax import serialization
+    except Exception:  # It is not installed, or does not suit this JAX.
+        return
+
+    def as_dict(stream: ConformalStream) -> dict[str, Any]:
+        arrays = {name: getattr(stream, name) for name in ("scores", "count", "broken")}
+        return arrays | {"key": jax.random.key_data(stream.key)}
+
+    def from_dict(like: ConformalStream, saved: dict[str, Any]) -> ConformalStream:
+        arrays = {name: jnp.asarray(saved[name]) for name in as_dict(like)}
+        if jax.dtypes.issubdtype(like.key.dtype, jax.dtypes.prng_key):
+            arrays["key"] = jax.random.wrap_key_data(
+                arrays["key"], impl=jax.random.key_impl(like.key)
+            )
+        return like._with(**arrays)
+
+    serialization.register_serialization_state(ConformalStream, as_dict, from_dict, override=True)
 
 
 @compiled()

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
-from jaxmono.estimators.interface import log_bets
+from jaxmono.estimators.guarded import log_bets
 from jaxmono.kernels.running import running
 from jaxmono.kernels.sharding import compiled, over_streams, streams
 from jaxmono.sequential.testing import first_crossing

@@ -53,20 +53,9 @@ class Fixed(Guarded):
     def _arguments(self) -> dict[str, Any]:
         return {"density": self.carrier.value}
 
-    def _is_sound(self) -> Array:
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[tuple[()], Array | bool]:
         density = self.carrier.value
-        return (
-            histogram.is_calibrator(density) if isinstance(density, Histogram) else jnp.array(True)
-        )
-
-    def _knots(self, x: Array) -> Array | None:
-        density = self.carrier.value
-        if isinstance(density, Uniform):
-            return x[:0]
-        return density.breakpoints if isinstance(density, Histogram) else None
-
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[()]:
-        return ()
+        return (), histogram.is_calibrator(density) if isinstance(density, Histogram) else True
 
     def density(self, state: State) -> Any:
         # Outside `jit`, since the density need not be a pytree.
@@ -75,10 +64,8 @@ class Fixed(Guarded):
     def _density(self, state: State) -> Any:
         return self.carrier.value
 
-    def _step(self, state: State, x: Array) -> tuple[tuple[()], Array]:
-        return (), self.carrier.value.log_prob(x).astype(x.dtype)
-
-    _run = _step  # type: ignore[assignment]
+    def _advance(self, state: State, xs: Array) -> tuple[tuple[()], Array]:
+        return (), self.carrier.value.log_prob(xs).astype(xs.dtype)
 
 
 class MixturePower(Density):

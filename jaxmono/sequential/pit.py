@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.estimators.guarded import warn_of_constants
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.kernels.sharding import compiled, streams
 from jaxmono.sequential.testing import SequentialTest, lagged_bets, log_wealth_of, verdict
@@ -63,7 +64,8 @@ def _bets(calibrator: Any, pit: Values, lag: int) -> list[Array]:
                 f"pit is exactly 0, 0.5 or 1 at {exact:,} steps of a stream, which can decide the"
                 " test. If outcomes are discrete or rounded, draw each value from within its jump."
             )
-    return bets_by_fault(as_estimator(calibrator), pit, lag, 0.0)
+    warn_of_constants(calibrator := as_estimator(calibrator), pit)
+    return bets_by_fault(calibrator, pit, lag, 0.0)
 
 
 def pit_test(calibrator: Any, pit: Values, alpha: ArrayLike = 0.05, lag: int = 1) -> SequentialTest:

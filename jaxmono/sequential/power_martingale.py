@@ -85,13 +85,13 @@ class PowerMartingale(Guarded):
 
     # The memory is a `LongSum`: the total depth so far.
 
-    def _start(self, capacity: int | None, dtype: jnp.dtype) -> LongSum:
-        return LongSum.of(jnp.zeros((), dtype))
+    def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[LongSum, bool]:
+        return LongSum.of(jnp.zeros((), dtype)), True
 
     def _density(self, state: State) -> _Predictive:
         return _Predictive(state.seen, state.memory.value + state.penalty)
 
-    def _run(self, state: State, xs: Array) -> tuple[LongSum, Array]:
+    def _advance(self, state: State, xs: Array) -> tuple[LongSum, Array]:
         depths = -jnp.log(xs)
         terms = jax.tree.map(jnp.append, state.memory, LongSum.of(depths))
         totals = running(terms, combine=LongSum.added)

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
-from jaxmono.estimators.interface import Estimator, as_estimator, log_bets
+from jaxmono.estimators.guarded import log_bets, warn_of_constants
+from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.kernels.running import running_max, running_sum
 from jaxmono.kernels.sharding import compiled, over_streams, streams
 from jaxmono.sequential.conformal import Side, p_values_by_side, require_direction
@@ -36,7 +37,10 @@ def first_crossing(crossed: Array) -> Array:
 
 def lagged_bets(calibrator: Estimator, p: Array, lag: int) -> Array:
     """`log_bets`, with a calibrator of its own for each strand."""
-    return log_bets(calibrator, p) if lag == 1 else _strand_bets(calibrator, p, lag)
+    if lag == 1:
+        return log_bets(calibrator, p)
+    warn_of_constants(calibrator, p)
+    return _strand_bets(calibrator, p, lag)
 
 
 @compiled(static=(2,), batch=lambda _, p, __: streams(p))

@@ -13,7 +13,8 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
-from jaxmono.estimators.interface import Estimator, log_bets
+from jaxmono.estimators.guarded import log_bets
+from jaxmono.estimators.interface import Estimator
 from jaxmono.sequential.conformal import Side, p_values_by_side
 from jaxmono.sequential.detectors import detect, require_run_length
 from jaxmono.sequential.testing import Direction, sides_of, verdict

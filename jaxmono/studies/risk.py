@@ -12,12 +12,13 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
-from jaxmono.estimators.interface import Estimator, Limits
+from jaxmono.estimators.interface import Estimator
 from jaxmono.kernels.running import running_sum
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner
 from jaxmono.studies.jobs import Plan, StreamJob, named, recorded_times
+from jaxmono.studies.regret import Limits, hindsight
 from jaxmono.studies.results import RiskStudy
 from jaxmono.studies.totals import Layout, Measured
 from jaxmono.studies.truths import warn_if_unnormalised
@@ -44,7 +45,7 @@ class RiskJob(StreamJob):
         terms = jnp.stack([log_q - log_f for log_f in log_fs] + log_fs)
         curves = jax.vmap(lambda path: self.recorded(running_sum(path)))(terms)
         regrets = [
-            estimator._hindsight(x, jnp.array(self.times, jnp.int32), self.limits) - likelihood
+            hindsight(estimator, x, self.times, self.limits) - likelihood
             for estimator, likelihood in zip(self.estimators, curves[len(log_fs) :], strict=True)
             if self.regret
         ]

@@ -16,6 +16,7 @@ from jaxmono.estimators import spline_model
 from jaxmono.kernels import dispatch
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.hindsight import best_log_likelihoods
+from jaxmono.studies.regret import hindsight
 
 pytestmark = pytest.mark.slow
 
@@ -93,8 +94,10 @@ class TestAnswers:
         close(
             jm.isotonic_regression(y, weights), optimize.isotonic_regression(y, weights=weights).x
         )
-        x, times = rng.beta(0.5, 1, 35).astype("f"), np.arange(1, 36, dtype=np.int32)
-        found = jax.jit(best_log_likelihoods)(x, times, Bounds.of(0.5, 2.0, x.dtype))
+        x, times = rng.beta(0.5, 1, 35).astype("f"), tuple(range(1, 36))
+        found = jax.jit(best_log_likelihoods, static_argnums=1)(
+            x, times, Bounds.of(0.5, 2.0, x.dtype)
+        )
         fits = [(oracles.grenander(x[:t].astype(float), 0.5, 2.0), x[:t]) for t in times]
         close(found, [np.log(oracles.height_at(*fit)).sum() for fit in fits])
 
@@ -136,7 +139,7 @@ LOOPS = {
     "changepoint": (scores(c.changepoint), 20, 0),
     "mixture": (scores(lambda: jm.Mixture([c.power(), c.power_martingale()])), 20, 0),
     "isotonic": (jm.isotonic_regression, 300, 0),
-    "regret": (lambda x: jm.OnlineGrenander()._hindsight(x, jnp.arange(1, 50), None), 600, 2),
+    "regret": (lambda x: hindsight(jm.OnlineGrenander(), x, (*range(1, 49), 20_000), None), 600, 3),
     "cusum": (lambda x: jm.cusum(c.power(), x), 0, 0),
     "conformal": (lambda x: jm.conformal_p_values(jax.random.key(0), x), 100, 0),
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 #include <limits>
 #include <memory>
@@ -33,6 +34,22 @@ template <class T> struct Span {
 
 template <class T> using In = Span<const T>;
 template <class T> using Out = Span<T>;
+
+// XLA may give a result the memory of an operand, and then there is nothing to copy.
+template <class T> void copy_unless_same(In<T> from, Out<T> to) {
+  if (from.data != to.data) std::copy(from.begin(), from.end(), to.data);
+}
+
+// The items in each array of a kernel's call, and the tests that `fits` makes of them.
+template <std::size_t Arrays> using Sizes = std::array<Index, Arrays>;
+
+template <class... Size> bool are_scalars(Size... sizes) { return ((sizes == 1) && ...); }
+
+// Whether an `int` can count a stream's points, with some padding after them.
+inline bool is_stream(Index size) { return size < std::numeric_limits<int>::max() - 1024; }
+
+// Whether there are whole rows of a width, and at least one.
+inline bool is_table(Index size, Index width) { return width > 0 && size > 0 && size % width == 0; }
 
 // Aligned memory that a kernel keeps from one stream to the next. It is never initialised.
 template <class T> class Scratch {

@@ -1,35 +1,41 @@
 // The Bayes mixture of members whose log-scores are the rows of a table.
 //
-// A *run* of steps multiplies plain weights, a tile of members at a time, so that the weights
-// stay in registers. Then the log-weights take the run's counts of each row, and the next run
-// starts from those, so no rounding builds up.
+// An exponential for each member and step would be slow, so a *run* of steps multiplies plain
+// weights, a *tile* of members at a time, which then stay in registers. When the run ends, the
+// log-weights take its counts of each row, and the next run starts from those. So no rounding
+// builds up from run to run.
 //
-// Each row is divided by its largest score, so weights only shrink, and they are scaled back up
-// between *windows* of a run. None falls below a floor. A weight that has come near the floor
-// is *doubtful*: it is only an upper bound. A run ends before the doubtful ones could matter.
+// Plain weights have little range. Each row is divided by its largest score, so that weights only
+// shrink, and they are scaled back up between the *windows* of a run. None may fall below a floor,
+// since subnormal numbers are slow. A weight that has come near the floor is *doubtful*: it is only
+// an upper bound. A run ends before the doubtful weights could change a sum by a rounding error.
 #pragma once
 
 #include <cmath>
 #include <vector>
 
+#include "bayes_step.h"
 #include "rows.h"
 
 namespace jaxmono {
 
 template <class T> class Bayes {
  public:
-  // `new_head` and `new_rest` may be empty.
+  static bool fits(Sizes<7> sizes) {
+    const auto [head, rest, table, index, new_head, new_rest, log_f] = sizes;
+    return is_table(table, head) && rest == head && (new_head == head || new_head == 0) &&
+           new_rest == new_head && log_f == index;
+  }
+
+  // `new_head` and `new_rest` may be empty, or the same memory as `head` and `rest`.
   void operator()(In<T> head, In<T> rest, In<T> table, In<int> index, Out<T> new_head,
                   Out<T> new_rest, Out<T> log_f) {
-    tile_ = head.size > 4 * kLanes<T> ? kTile * kLanes<T> : kLanes<T>;
-    size_ = round_up(head.size, tile_);
-    // A row holds logs, heights and a summary. The odd length spreads rows over the cache.
-    rows_.open(table, head.size, size_, 2 * size_ + tile_);
-    logs_.read(head, rest, size_);
-    weights_.reserve(size_);
-    if (!counts_.data()) counts_.filled(rows_.count(), 0);
-    peak_ = logs_.peak();
-    window_ = kFirstWindow;
+    if (index.size == 1) {
+      const Index row = std::clamp<Index>(index[0], 0, table.size / head.size - 1);
+      const In<T> scores{&table[row * head.size], head.size};
+      if (single_step_(head, rest, scores, new_head, new_rest, log_f[0])) return;
+    }
+    open(head, rest, table);
     Index t = 0;
     while (t < index.size && std::isfinite(peak_)) {
       const int taken = run({&index[t], std::min(longest_run(), index.size - t)}, &log_f[t]);
@@ -49,35 +55,86 @@ template <class T> class Bayes {
   }
 
  private:
-  static constexpr int kTile = 8, kLongestRun = 1024, kFirstWindow = 24, kLongestWindow = 256;
+  // Vectors in a wide tile. That is half of AVX2's registers, and the rest hold heights and sums.
+  static constexpr int kTile = 8;
+  // A class with fewer vectors of members than half a tile would be mostly padding.
+  static constexpr int kMostNarrowVectors = kTile / 2;
+  // A height's rounding error, at most 2^-24, recurs at each step of a run that takes its row.
+  // 1,024 of them come to 6e-5, which is within the 1e-4 that is promised in float32.
+  static constexpr int kLongestRun = 1024;
+  // Steps in a window. Each has a vector of sums, and 256 of those stay in the first-level cache.
+  // The first window is a guess, and later ones go by how fast the sum has been falling.
+  static constexpr int kShortestWindow = 4, kFirstWindow = 24, kLongestWindow = 256;
+
   static constexpr T kFloor = kTiny<T>, kEpsilon = std::numeric_limits<T>::epsilon();
+  // Each step adds the floor to each weight. Above this, a window's additions are only rounding.
   static constexpr T kNearFloor = kFloor * kLongestWindow / kEpsilon;
-  // Powers of two: the largest weight as a run starts, the sum as a later window does, and the
-  // fall in the sum that a window aims at.
-  static constexpr int kFirstTop = Format<T>::kBias - 33, kTop = Format<T>::kBias - 2,
-                       kFall = kTop / 2;
-  // A tile whose members are all this many powers of two behind sits out a run.
+
+  // The next five are powers of two.
+  // The sum as a later window starts. It is rounded down to a power of two, and so may be nearly
+  // twice this, which leaves one more doubling before overflow.
+  static constexpr int kTop = Format<T>::kBias - 2;
+  // The largest weight as a run starts. The sum is not known yet, so there is room for 2^31
+  // members.
+  static constexpr int kFirstTop = kTop - 31;
+  // The fall in the sum that a window aims at. Falling twice as fast still leaves the sum at 1,
+  // with the whole lower half of the range between it and the floor.
+  static constexpr int kFall = kTop / 2;
+  // A tile whose members are all this far behind the leader sits out a run, which `negligible`
+  // allows for. Any distance is correct. This one outlasts a run in which the sum falls by a nat a
+  // step, or 1,477 powers of two, nearly to its end, so sitting out seldom cuts a run short.
   static constexpr int kFarBehind = 1400;
 
-  // A height's rounding recurs at each step of a run, and must not add up to 1e-4 in float32.
-  // Many members make a run costly to end, so theirs are longer and their heights more exact.
+  // A prepared row has its logs, then its heights, and then these two entries.
+  enum Summary { kPeak, kIsSteep };
+
+  void open(In<T> head, In<T> rest, In<T> table) {
+    tile_ = head.size > kMostNarrowVectors * kLanes<T> ? kTile * kLanes<T> : kLanes<T>;
+    size_ = round_up(head.size, tile_);
+    // The summary gets a whole tile. That odd length spreads the rows over the cache's sets.
+    rows_.open(table, head.size, size_, 2 * size_ + tile_);
+    logs_.read(head, rest, size_);
+    weights_.reserve(size_);
+    if (!counts_.data()) counts_.filled(rows_.count(), 0);
+    peak_ = logs_.peak();
+    window_ = kFirstWindow;
+  }
+
+  // Many members make a run costly to end, so theirs are longer. Their heights are then worked out
+  // in doubles, which halves the rounding error.
   bool wide() const { return tile_ > kLanes<T>; }
   Index longest_run() const { return wide() ? kLongestRun : kLongestRun / 2; }
 
-  T peak_of_row(Index row) const { return rows_[row][2 * size_]; }
-  // Whether some height in a row is lost to underflow.
-  bool is_steep(Index row) const { return rows_[row][2 * size_ + 1] > 0; }
+  T peak_of_row(Index row) const { return rows_[row][2 * size_ + kPeak]; }
+  // Whether some height in a row is lost to underflow. A run must end after such a row.
+  bool is_steep(Index row) const { return rows_[row][2 * size_ + kIsSteep] > 0; }
 
-  // The heights are worked out in the precision `Work`.
+  // Add the heights and the summary to a row of logs. Heights are worked out in the type `Work`.
   template <class Work> void prepare(T* row) const {
-    const Work peak = row[2 * size_] = peak_of(row, size_);
+    const Work peak = row[2 * size_ + kPeak] = peak_of(row, size_);
     std::uint32_t lost = 0;
     for (Index i = 0; i < size_; i += kLanes<Work>) {
       const Vector<Work> logs = load_as<Work>(row + i), heights = exp_of(logs - peak);
       for (int lane = 0; lane < kLanes<Work>; ++lane) row[size_ + i + lane] = T(heights[lane]);
       lost |= true_lanes((heights < Work(kFloor)) & (logs > -kInfinity<Work>));
     }
-    row[2 * size_ + 1] = lost != 0;
+    row[2 * size_ + kIsSteep] = lost != 0;
+  }
+
+  // Look up the rows of a window that follows `taken` steps of the run, and clear its sums.
+  void open_window(In<int> index, int taken) {
+    const auto complete = [&](T* logs) { wide() ? prepare<double>(logs) : prepare<T>(logs); };
+    for (int t = 0; t < index.size; ++t) {
+      run_[taken + t] = rows_.at(index[t], complete);
+      heights_[t] = rows_[run_[taken + t]] + size_;
+      sums_[t] = Vector<T>{};
+    }
+  }
+
+  // The most by which a sum in this window may be wrong: through the doubtful weights, through
+  // the floor that each step adds, and through the tiles that sit out, whose sum is below 2^asleep.
+  T negligible(T doubt, int asleep) const {
+    return doubt + T(size_) * kFloor * kLongestWindow + std::ldexp(T(1), asleep);
   }
 
   // Take as many steps as are accurate, and return their number.
@@ -87,27 +144,23 @@ template <class T> class Bayes {
     int taken = 0, asleep = kFirstTop - kFarBehind + bit_length(size_);
     for (bool going = true; going && taken < index.size;) {
       const int steps = int(std::min<Index>(window_, index.size - taken)), begun = taken;
-      for (int t = 0; t < steps; ++t) {
-        const Index row = run_[taken + t] = rows_.at(
-            index[taken + t], [&](T* logs) { wide() ? prepare<double>(logs) : prepare<T>(logs); });
-        heights_[t] = rows_[row] + size_;
-        sums_[t] = Vector<T>{};
-      }
+      open_window({&index[taken], steps}, taken);
       const T doubt = wide() ? multiply<kTile>(scale, steps) : multiply<1>(scale, steps);
-      const T least =
-          (doubt + T(size_) * kFloor * kLongestWindow + std::ldexp(T(1), asleep)) / kEpsilon;
-      const T first = total *= scale;
+      const T least_sum = negligible(doubt, asleep) / kEpsilon, first_sum = total *= scale;
       for (int t = 0; going && t < steps; ++t) {
         const T sum = sum_of(sums_[t]), ratio = sum / total;
-        if (!(going = sum >= least && ratio >= kNearFloor)) break;
+        going = sum >= least_sum && ratio >= kNearFloor;
+        if (!going) break;
         log_f[taken] = ratio, total = sum;
         going = !is_steep(run_[taken++]);
       }
-      const int fall = std::ilogb(first) - std::ilogb(total);
+      // Size the next window to fall by `kFall`, and scale the sum back up to `kTop` for it.
+      const int fall = std::ilogb(first_sum) - std::ilogb(total);
+      window_ = std::clamp((taken - begun) * kFall / (fall + 1), kShortestWindow, kLongestWindow);
       const int lift = std::min(kTop - std::ilogb(total), kTop);
-      window_ = std::clamp((taken - begun) * kFall / (fall + 1), 4, kLongestWindow);
       scale = std::ldexp(T(1), lift), asleep += lift;
     }
+    // So far `log_f` holds ratios of sums, of rows that were divided by their peaks.
     take_logs(Out<T>{log_f, taken});
     for (int t = 0; t < taken; ++t) log_f[t] += peak_of_row(run_[t]);
     return taken;
@@ -153,7 +206,8 @@ template <class T> class Bayes {
     return sum_of(doubt);
   }
 
-  // Add the first rows of the run to the log-weights.
+  // Add the first rows of the run to the log-weights. This packs the distinct ones to the front of
+  // `run_`, with the number of times that each came in `repeats_`.
   void add_rows(int steps) {
     int distinct = 0;
     for (int t = 0; t < steps; ++t) {
@@ -196,13 +250,15 @@ template <class T> class Bayes {
   Rows<T, T> rows_;
   LogWeights logs_;
   double peak_ = 0;  // of the log-weights
-  Scratch<T> weights_, doubtful_;
+  Scratch<T> weights_;
+  Scratch<T> doubtful_;       // 1 for each doubtful weight, and otherwise 0
   std::vector<Index> awake_;  // the first member of each tile that takes part in the run
   Scratch<int> counts_;       // of each row; 0 between runs
   Index run_[kLongestRun];    // each step's row
   double repeats_[kLongestRun];
-  const T* heights_[kLongestWindow];
-  Vector<T> sums_[kLongestWindow];
+  const T* heights_[kLongestWindow];  // for each step of the window
+  Vector<T> sums_[kLongestWindow];    // of the weights after each step, in lanes
+  BayesStep<T> single_step_;
 };
 
 }  // namespace jaxmono

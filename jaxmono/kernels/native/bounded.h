@@ -67,7 +67,7 @@ template <class T> struct Bounds {
 
   // Newton's method from a guess. A hull's `vertex_where(turn, near)` is the vertex at which
   // `turn` becomes false of its edges.
-  template <class Hull> Fit solve(const Hull& hull, Fit fit) const {
+  template <class Hull> Fit solve(Hull& hull, Fit fit) const {
     double steepest = upper * level(fit);
     for (int round = 0;; ++round) {
       const auto capped = [&](const Edge& edge) {

@@ -10,6 +10,11 @@ namespace jaxmono {
 struct Draws {
   using Word = std::uint32_t;
 
+  static bool fits(Sizes<2> sizes) {
+    const auto [key, bits] = sizes;
+    return key == 2 && bits < (Index(1) << 32);
+  }
+
   void operator()(In<Word> key, Out<Word> bits) {
     constexpr Word rotations[] = {13, 15, 26, 6, 17, 29, 16, 24};
     const Word keys[] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA};

@@ -7,6 +7,12 @@ namespace jaxmono {
 
 template <class T> class Grenander {
  public:
+  static bool fits(Sizes<8> sizes) {
+    const auto [ordered, counted, lower, upper, extend_tail, ends, heights, counts] = sizes;
+    return is_stream(ordered) && counted == ordered && are_scalars(lower, upper, extend_tail) &&
+           ends == ordered + 1 && heights == ends && counts == ends;
+  }
+
   void operator()(In<T> ordered, In<bool> counted, In<T> lower, In<T> upper, In<bool> extend_tail,
                   Out<T> ends, Out<T> heights, Out<T> counts) {
     const int size = read(ordered, counted);

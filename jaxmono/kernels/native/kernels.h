@@ -1,14 +1,19 @@
 // Every kernel by name, behind one interface that takes the arrays of one stream.
 //
-// A kernel is a class whose call takes its operands as `In` spans and then its results as
-// `Out` spans, in the order of its Python twin. One object serves one thread for one batch.
+// A kernel is a class with two members. Its call takes its operands as `In` spans and then its
+// results as `Out` spans, in the order of its Python twin. Its static `fits` takes their sizes, and
+// says whether the call is safe with those. One object serves one thread for one batch.
 #pragma once
 
+#include <string>
 #include <string_view>
+#include <vector>
 
 #include "bayes.h"
+#include "bayes_slopes.h"
 #include "draws.h"
 #include "grenander.h"
+#include "grenander_step.h"
 #include "online_grenander.h"
 #include "pooling.h"
 #include "ranks.h"
@@ -21,61 +26,105 @@
 
 namespace jaxmono {
 
-struct Bytes {
+// The type of an array's items, as NumPy gives it: a kind, such as 'f', and a width in bytes.
+struct Type {
+  char kind;
+  int bytes;
+
+  bool operator!=(Type other) const { return kind != other.kind || bytes != other.bytes; }
+  std::string name() const { return kind + std::to_string(bytes); }
+
+  template <class T> static constexpr Type of() {
+    const char integer = std::is_same_v<T, bool> ? 'b' : std::is_signed_v<T> ? 'i' : 'u';
+    return {std::is_floating_point_v<T> ? 'f' : integer, sizeof(T)};
+  }
+};
+
+// One stream's part of an operand or a result.
+struct Array {
   char* data;
-  Index size;
+  Index size;  // in items
+  Type type;
 };
 
 class Kernel {
  public:
   virtual ~Kernel() = default;
-  virtual void run(const Bytes* arrays) = 0;
+  virtual void run(const Array* arrays) = 0;
 };
 
-template <class Body> class KernelOf final : public Kernel {
- public:
-  void run(const Bytes* arrays) override { run(arrays, &Body::operator()); }
+// What can be done with a kernel before there is an object of it.
+struct KernelKind {
+  // Why these arrays do not suit it, or an empty text if they do.
+  std::string (*fault)(const std::vector<Array>& arrays, std::size_t operands);
+  std::unique_ptr<Kernel> (*make)();
+};
 
- private:
-  template <class... Items> void run(const Bytes* arrays, void (Body::*)(Span<Items>...)) {
-    run<Items...>(arrays, std::index_sequence_for<Items...>{});
+template <class Body, class Call = decltype(&Body::operator())> class KernelOf;
+
+template <class Body, class... Items> class KernelOf<Body, void (Body::*)(Span<Items>...)> final
+    : public Kernel {
+ public:
+  static KernelKind kind() {
+    // Not `make_unique`, which would zero the arrays that a kernel holds.
+    return {fault, [] { return std::unique_ptr<Kernel>(new KernelOf); }};
   }
 
-  template <class... Items, std::size_t... I>
-  void run(const Bytes* arrays, std::index_sequence<I...>) {
-    body_(Span<Items>{reinterpret_cast<Items*>(arrays[I].data),
-                      arrays[I].size / Index(sizeof(Items))}...);
+  void run(const Array* arrays) override { run(arrays, std::index_sequence_for<Items...>{}); }
+
+ private:
+  static constexpr std::size_t kArrays = sizeof...(Items);
+  static constexpr std::size_t kOperands = (std::is_const_v<Items> + ...);
+
+  static std::string fault(const std::vector<Array>& arrays, std::size_t operands) {
+    using std::to_string;
+    if (operands != kOperands || arrays.size() != kArrays) {
+      return "takes " + to_string(kOperands) + " operands and " + to_string(kArrays - kOperands) +
+             " results, not " + to_string(operands) + " and " + to_string(arrays.size() - operands);
+    }
+    constexpr Type types[] = {Type::of<std::remove_const_t<Items>>()...};
+    Sizes<kArrays> sizes;
+    for (std::size_t i = 0; i < kArrays; ++i) {
+      if (arrays[i].type != types[i]) {
+        return "takes " + types[i].name() + " as array " + to_string(i) + ", not " +
+               arrays[i].type.name();
+      }
+      sizes[i] = arrays[i].size;
+    }
+    if (Body::fits(sizes)) return {};
+    std::string text = "cannot take arrays of these sizes:";
+    for (const Index size : sizes) text += " " + to_string(size);
+    return text;
+  }
+
+  template <std::size_t... I> void run(const Array* arrays, std::index_sequence<I...>) {
+    body_(Span<Items>{reinterpret_cast<Items*>(arrays[I].data), arrays[I].size}...);
   }
 
   Body body_;
 };
 
-template <class Body> std::unique_ptr<Kernel> make() {
-  // Not `make_unique`, which would zero the arrays that a kernel holds.
-  return std::unique_ptr<Kernel>(new KernelOf<Body>);
-}
-
-template <class T> std::unique_ptr<Kernel> make_kernel(std::string_view name) {
-  if (name == "bayes") return make<Bayes<T>>();
-  if (name == "draws") return make<Draws>();
-  if (name == "grenander") return make<Grenander<T>>();
-  if (name == "is_calibrator") return make<IsCalibrator<T>>();
-  if (name == "normalised") return make<Normalised<T>>();
-  if (name == "online_grenander") return make<OnlineGrenander<T>>();
-  if (name == "pooling") return make<Pool<T>>();
-  if (name == "ranks") return make<CountEarlier<BitsOf<T>>>();
-  if (name == "recursion") return make<Recursion<T>>();
-  if (name == "running_max") return make<RunningMax<T>>();
-  if (name == "running_sum") return make<RunningSum<T>>();
-  if (name == "search") return make<Search<T>>();
-  if (name == "sharing") return make<Sharing<T>>();
-  if (name == "spline") return make<Spline<T>>();
-  return nullptr;
-}
-
-// `precision` is the bytes of an item of the first operand.
-inline std::unique_ptr<Kernel> make_kernel(std::string_view name, Index precision) {
-  return precision == 4 ? make_kernel<float>(name) : make_kernel<double>(name);
+// The kernel for floats of type T. Both of its members are null if there is none of that name.
+template <class T> KernelKind find_kernel(std::string_view name) {
+  if (name == "bayes") return KernelOf<Bayes<T>>::kind();
+  if (name == "bayes_pull") return KernelOf<BayesPull<T>>::kind();
+  if (name == "bayes_push") return KernelOf<BayesPush<T>>::kind();
+  if (name == "draws") return KernelOf<Draws>::kind();
+  if (name == "grenander") return KernelOf<Grenander<T>>::kind();
+  if (name == "grenander_step") return KernelOf<GrenanderStep<T>>::kind();
+  if (name == "is_calibrator") return KernelOf<IsCalibrator<T>>::kind();
+  if (name == "normalised") return KernelOf<Normalised<T>>::kind();
+  if (name == "online_grenander") return KernelOf<OnlineGrenander<T>>::kind();
+  if (name == "pooling") return KernelOf<Pool<T>>::kind();
+  if (name == "ranks") return KernelOf<CountEarlier<BitsOf<T>>>::kind();
+  if (name == "recursion") return KernelOf<Recursion<T>>::kind();
+  if (name == "running_max") return KernelOf<RunningMax<T>>::kind();
+  if (name == "running_sum") return KernelOf<RunningSum<T>>::kind();
+  if (name == "search") return KernelOf<Search<T>>::kind();
+  if (name == "sharing") return KernelOf<Sharing<T>>::kind();
+  if (name == "sort") return KernelOf<SortPositive<T>>::kind();
+  if (name == "spline") return KernelOf<Spline<T>>::kind();
+  return {};
 }
 
 }  // namespace jaxmono

@@ -97,7 +97,7 @@ template <class V> struct LongSum {
   LongSum plus(V term) const {
     const V sum = head + term, part = sum - head;
     const V error = (head - (sum - part)) + (term - part);
-    return {sum, sum > -kInfinity<double> ? rest + error : V{}};
+    return {sum, sum > -kInfinity<Lane<V>> ? rest + error : V{}};
   }
 
   LongSum tidy() const { return LongSum{head, V{}}.plus(rest); }

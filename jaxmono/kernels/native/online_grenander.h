@@ -19,6 +19,11 @@ namespace jaxmono {
 
 template <class T> class OnlineGrenander {
  public:
+  static bool fits(Sizes<6> sizes) {
+    const auto [x, start, stop, lower, upper, log_f] = sizes;
+    return is_stream(x) && are_scalars(start, stop, lower, upper) && log_f == x;
+  }
+
   // Score the steps from `start` up to `stop`, and give the others 0.
   void operator()(In<T> x, In<int> start, In<int> stop, In<T> lower, In<T> upper, Out<T> log_f) {
     const Index end = std::clamp<Index>(stop[0], 0, x.size),

@@ -14,6 +14,11 @@ namespace jaxmono {
 
 template <class T> class Pool {
  public:
+  static bool fits(Sizes<4> sizes) {
+    const auto [y, weights, fit, starts] = sizes;
+    return (weights == y || weights == 1) && fit == y && starts == y;
+  }
+
   // `weights` holds one for each value, or one for all. `starts` marks each block's first value.
   void operator()(In<T> y, In<T> weights, Out<T> fit, Out<bool> starts) {
     stack_.clear();

@@ -10,6 +10,11 @@ namespace jaxmono {
 
 template <class Key> class CountEarlier {
  public:
+  static bool fits(Sizes<3> sizes) {
+    const auto [keys, above, ties] = sizes;
+    return is_stream(keys) && above == keys && ties == keys;
+  }
+
   void operator()(In<Key> keys, Out<int> above, Out<int> ties) {
     int* ranks = ranks_.reserve(keys.size);
     const int distinct = rank_(keys, 0, ranks, [](int, Key) {});

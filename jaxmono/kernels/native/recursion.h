@@ -7,6 +7,12 @@ namespace jaxmono {
 
 template <class T> class Recursion {
  public:
+  static bool fits(Sizes<7> sizes) {
+    const auto [weights, table, index, parts, least, new_weights, log_f] = sizes;
+    return is_table(table, weights) && parts == index && least == 1 && new_weights == weights &&
+           log_f == index;
+  }
+
   void operator()(In<T> weights, In<T> table, In<int> index, In<T> parts, In<T> least,
                   Out<T> new_weights, Out<T> log_f) {
     const Index size = round_up(weights.size, 2 * kLanes<T>);

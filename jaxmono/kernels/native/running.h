@@ -6,6 +6,8 @@
 namespace jaxmono {
 
 template <class T> struct RunningSum {
+  static bool fits(Sizes<2> sizes) { return sizes[0] == sizes[1]; }
+
   void operator()(In<T> x, Out<T> sums) {
     // Short stretches are summed by themselves, so that rounding builds up slowly.
     constexpr Index stretch = 1024;
@@ -20,6 +22,8 @@ template <class T> struct RunningSum {
 };
 
 template <class T> struct RunningMax {
+  static bool fits(Sizes<2> sizes) { return sizes[0] == sizes[1]; }
+
   void operator()(In<T> x, Out<T> maxima) {
     T most = -kInfinity<T>;
     for (Index i = 0; i < x.size; ++i)

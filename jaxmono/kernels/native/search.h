@@ -6,6 +6,11 @@
 namespace jaxmono {
 
 template <class T> struct Search {
+  static bool fits(Sizes<3> sizes) {
+    const auto [ordered, x, counts] = sizes;
+    return is_stream(ordered) && counts == x;
+  }
+
   void operator()(In<T> ordered, In<T> x, Out<int> counts) {
     Index first = 0;
     for (; first + kTogether <= x.size; first += kTogether)

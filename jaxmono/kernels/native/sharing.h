@@ -12,6 +12,13 @@ namespace jaxmono {
 
 template <class T> class Sharing {
  public:
+  static bool fits(Sizes<10> sizes) {
+    const auto [head, rest, table, index, shares, log_prior, first_donor, new_head, new_rest,
+                log_f] = sizes;
+    return is_table(table, head) && rest == head && shares == index && log_prior == head &&
+           first_donor == 1 && new_head == head && new_rest == head && log_f == index;
+  }
+
   // The members from `first_donor` on give up `shares[t]` of their weight after step t.
   void operator()(In<T> head, In<T> rest, In<T> table, In<int> index, In<T> shares, In<T> log_prior,
                   In<int> first_donor, Out<T> new_head, Out<T> new_rest, Out<T> log_f) {

@@ -3,13 +3,18 @@
 // Take a point p under a hull edge (u, v). While observations arrive, the slope from u to p
 // is at most what it ends as, and the slope from p to v is at least what it began as. Unless
 // the first exceeds the second, p stays under the chord and can be left out.
+//
+// So the sieve keeps two tallies of the observations at or below each point: the *early* one from
+// before the run, and the *late* one from after it. It first tests whole buckets of points, and
+// then the points of the few buckets that may hold one that rises.
 #pragma once
 
 #include "hull.h"
 
 namespace jaxmono {
 
-// Points go in buckets of this many, and a list's arrays are padded to whole buckets.
+// Points go in buckets of this many, one for each bit of a mask, and a list's arrays are padded to
+// whole buckets.
 constexpr int kBucket = 32;
 
 template <class T> struct Shortlist {
@@ -43,7 +48,7 @@ template <class T> class Sieve {
     buckets_ = int(round_up(list.size, kBucket) / kBucket);
     first_.reserve(buckets_ + kGroup);
     kept_.reserve(buckets_);
-    occupied_.reserve(buckets_ + 8);
+    occupied_.reserve(buckets_ + kBucketsAtOnce);
     kept_before_.reserve(buckets_);
     arrived_.filled(buckets_, 0);
     for (Tally* tally : {&early_, &late_}) {
@@ -64,6 +69,7 @@ template <class T> class Sieve {
   void sift(In<int> places, Shortlist<T>& result) {
     count_late(places);
     std::fill_n(kept_.data(), buckets_, 0);
+    // Every vertex is kept, and so is whatever may rise above the edge that it ends.
     int start = 0;
     for (const int end : list_->hull) {
       if (end > start + 1) sift_edge(start, end);
@@ -72,20 +78,18 @@ template <class T> class Sieve {
     }
     result.reserve(list_->size, places.size);
     gather(result);
+    // The hull and the steps now go by places in the shorter list.
     result.hull.clear();
     for (const int vertex : list_->hull) result.hull.push_back(place_among_kept(vertex));
     int* mapped = result.places.data();
     for (const int place : places) *mapped++ = place_among_kept(place);
-    if (T* within = early_.within.data(); buckets_ > 2 * places.size) {
-      for (const unsigned place : places)
-        add_one_from<kBucket>(within + (place & -kBucket), place % kBucket);
-    } else {
-      std::copy_n(late_.within.data(), buckets_ * kBucket, within);
-    }
-    std::copy_n(late_.before.data(), buckets_ + 1, early_.before.data());
+    catch_up(places);
   }
 
  private:
+  // Buckets that are tested at once. It is also how many entries `list_bits` may overwrite.
+  static constexpr int kBucketsAtOnce = 8;
+
   // Totals in two parts, so that an observation changes few of them.
   struct Tally {
     Scratch<T> within;  // of each point's own bucket
@@ -94,6 +98,7 @@ template <class T> class Sieve {
     T total(unsigned point) const { return before[point / kBucket] + within[point]; }
   };
 
+  // Bring the late tally up to the end of the run.
   void count_late(In<int> places) {
     T *within = late_.within.data(), *before = late_.before.data();
     int *arrived = arrived_.data(), buckets = buckets_;
@@ -105,16 +110,31 @@ template <class T> class Sieve {
     for (int i = 0; i < buckets; ++i) before[i + 1] += T(std::exchange(arrived[i], 0));
   }
 
+  // Make the early tally equal the late one, by counting a short run again or else by copying.
+  void catch_up(In<int> places) {
+    T* within = early_.within.data();
+    if (buckets_ > 2 * places.size) {
+      for (const unsigned place : places)
+        add_one_from<kBucket>(within + (place & -kBucket), place % kBucket);
+    } else {
+      std::copy_n(late_.within.data(), buckets_ * kBucket, within);
+    }
+    std::copy_n(late_.before.data(), buckets_ + 1, early_.before.data());
+  }
+
+  // How many kept points come before a point.
   int place_among_kept(unsigned point) const {
     const unsigned bucket = point / kBucket;
     return kept_before_[bucket] + __builtin_popcount(kept_[bucket] & lowest_bits(point % kBucket));
   }
 
+  // Copy the kept points to a shorter list, with their early totals.
   void gather(Shortlist<T>& result) {
     int *source = result.source.data(), *occupied = occupied_.data(),
         *kept_before = kept_before_.data();
     const std::uint32_t* kept = kept_.data();
     int size = 0, count = 0;
+    // List the buckets that keep a point. Each is written, and counted only if it does.
     for (int bucket = 0, buckets = buckets_; bucket < buckets; ++bucket) {
       kept_before[bucket] = size;
       size += __builtin_popcount(kept[bucket]);
@@ -133,42 +153,58 @@ template <class T> class Sieve {
     result.pad();
   }
 
-  void sift_edge(int start, int end) {
-    const T *position = list_->position.data(), *late = late_.within.data(),
-            *early = early_.within.data();
-    const T *late_before = late_.before.data(), *early_before = early_.before.data();
-    const T left = position[start], right = position[end];
-    const T low = late_.total(start), high = early_.total(end);
-    const auto may_rise = [&](Vector<T> x, Vector<T> most_into, Vector<T> least_out) {
+  // An edge at its lowest during the run, as far as the points under it are concerned.
+  struct Chord {
+    T left, right;  // positions
+    T low, high;    // the late total at its start, and the early one at its end
+
+    // Which points at x may rise above it, given the most observations that there will be between
+    // its start and them, and the fewest between them and its end.
+    std::uint32_t may_rise(Vector<T> x, Vector<T> most_into, Vector<T> least_out) const {
       return true_lanes(most_into * (right - x) > least_out * (x - left));
-    };
-    const int first = (start + 1) / kBucket, last = (end - 1) / kBucket;
-    // No point of a bucket can rise unless its top left corner could. Rounding keeps that true.
-    int *doubtful = occupied_.data(), count = 0;
-    for (int group = first; group <= last; group += 8) {
-      std::uint32_t bits = group == first;
-      for (int i = 0; i < 8; i += kLanes<T>) {
-        const int at = group + i;
-        bits |= may_rise(load(&first_[at]), load(late_before + at + 1) - low,
-                         high - load(early_before + at + 1))
-                << i;
-      }
-      count +=
-          list_bits<8>(bits & lowest_bits(std::min(8, last + 1 - group)), group, doubtful + count);
     }
-    std::uint32_t* kept = kept_.data();
-    for (const int bucket : Span<int>{doubtful, count}) {
+  };
+
+  // Keep the points between two vertices that may rise above their edge.
+  void sift_edge(int start, int end) {
+    const T* position = list_->position.data();
+    const Chord chord{position[start], position[end], late_.total(start), early_.total(end)};
+    for (const int bucket : doubtful_buckets(chord, (start + 1) / kBucket, (end - 1) / kBucket)) {
       const int base = bucket * kBucket;
-      const T into = late_before[bucket] - low, out = high - early_before[bucket];
-      std::uint32_t rising = 0;
-      for (int i = base; i < base + kBucket; i += kLanes<T>) {
-        rising |= may_rise(load(position + i), load(late + i) + into, out - load(early + i))
-                  << (i - base);
-      }
       const std::uint32_t inside =
           lowest_bits(std::min(end - base, kBucket)) & ~lowest_bits(std::max(start + 1 - base, 0));
-      kept[bucket] |= rising & inside & seen(base);
+      kept_[bucket] |= rising_points(chord, bucket) & inside & seen(base);
     }
+  }
+
+  // No point of a bucket can rise unless its top left corner could. Rounding keeps that true.
+  // The first bucket's corner may lie left of the edge, so that bucket is always doubtful.
+  Span<int> doubtful_buckets(const Chord chord, int first, int last) {
+    const T *corners = first_.data(), *late = late_.before.data(), *early = early_.before.data();
+    int *doubtful = occupied_.data(), count = 0;
+    for (int group = first; group <= last; group += kBucketsAtOnce) {
+      std::uint32_t bits = group == first;
+      for (int i = 0; i < kBucketsAtOnce; i += kLanes<T>) {
+        const int at = group + i;
+        bits |= chord.may_rise(load(corners + at), load(late + at + 1) - chord.low,
+                               chord.high - load(early + at + 1))
+                << i;
+      }
+      bits &= lowest_bits(std::min(kBucketsAtOnce, last + 1 - group));
+      count += list_bits<kBucketsAtOnce>(bits, group, doubtful + count);
+    }
+    return {doubtful, count};
+  }
+
+  // A bit for each point of a bucket.
+  std::uint32_t rising_points(const Chord chord, int bucket) const {
+    const int base = bucket * kBucket;
+    const T *x = &list_->position[base], *late = &late_.within[base], *early = &early_.within[base];
+    const T into = late_.before[bucket] - chord.low, out = chord.high - early_.before[bucket];
+    std::uint32_t bits = 0;
+    for (int i = 0; i < kBucket; i += kLanes<T>)
+      bits |= chord.may_rise(load(x + i), load(late + i) + into, out - load(early + i)) << i;
+    return bits;
   }
 
   // The points of a bucket whose totals will exceed their neighbours'. No other can be a vertex.
@@ -188,7 +224,8 @@ template <class T> class Sieve {
   Scratch<T> first_;             // each bucket's first position
   Scratch<int> arrived_;         // in each bucket, during those steps
   Scratch<std::uint32_t> kept_;  // a bit for each point
-  Scratch<int> kept_before_, occupied_;
+  Scratch<int> kept_before_;     // the kept points in earlier buckets
+  Scratch<int> occupied_;        // a passing list of buckets
 };
 
 }  // namespace jaxmono

@@ -1,4 +1,4 @@
-// The rank of each key among the distinct ones.
+// Sorting, and the rank of each key among the distinct ones.
 //
 // A radix sort orders the keys by just enough leading bits to tell most of them apart, and a
 // comparison sort finishes each run that those bits leave tied. So it is O(n log n) at worst.
@@ -26,6 +26,12 @@ template <class Key> class Ranking {
       found(rank, previous = key);
     }
     return rank + 1;
+  }
+
+  // Call `take` on each key, in increasing order.
+  template <class Take> void in_order(In<Key> keys, Take take) {
+    if (keys.size == 0) return;
+    for (const Item item : In<Item>{sort(keys), keys.size}) take(keys[place(item)]);
   }
 
  private:
@@ -74,6 +80,25 @@ template <class Key> class Ranking {
   }
 
   Scratch<Item> items_, spare_;
+};
+
+// Floats that are not negative are in the order of their bits.
+template <class T> class SortPositive {
+ public:
+  static bool fits(Sizes<2> sizes) { return is_stream(sizes[0]) && sizes[0] == sizes[1]; }
+
+  void operator()(In<T> x, Out<T> ordered) {
+    Key* keys = keys_.reserve(x.size);
+    for (Index i = 0; i < x.size; ++i) keys[i] = bit_cast<Key>(x[i]);
+    T* next = ordered.data;
+    ranking_.in_order({keys, x.size}, [&](Key key) { *next++ = bit_cast<T>(key); });
+  }
+
+ private:
+  using Key = BitsOf<T>;
+
+  Ranking<Key> ranking_;
+  Scratch<Key> keys_;
 };
 
 }  // namespace jaxmono

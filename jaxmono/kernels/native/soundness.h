@@ -9,6 +9,11 @@ namespace jaxmono {
 
 template <class T> class IsCalibrator {
  public:
+  static bool fits(Sizes<5> sizes) {
+    const auto [edges, logs, mass_error, rise, verdict] = sizes;
+    return edges == logs + 1 && are_scalars(mass_error, rise, verdict);
+  }
+
   void operator()(In<T> edges, In<T> logs, In<T> mass_error, In<T> rise, Out<bool> verdict) {
     const Index size = round_up(logs.size, kLanes<T>);
     T* heights = heights_.reserve(size);
@@ -36,6 +41,8 @@ template <class T> class IsCalibrator {
 
 template <class T> class Normalised {
  public:
+  static bool fits(Sizes<2> sizes) { return sizes[0] == sizes[1]; }
+
   void operator()(In<T> log_weights, Out<T> normalised) {
     const Index size = round_up(log_weights.size, kLanes<double>);
     double* logs = logs_.reserve(size);

@@ -1,7 +1,12 @@
 // Penalised spline fits to cell counts, and their mixture, refitted after each batch of counts.
 //
+// spline.py defines the method. A member's log-mass on the cells is a base plus a cubic spline. The
+// spline has a coefficient at each *knot*, and a cell depends on the four knots of its *span*. The
+// coefficients are the member's *axes* times its *terms*, and a refit is one damped Newton step in
+// the terms.
+//
 // Each lane of a vector is a member, so the linear algebra is the plain scalar kind. The counts
-// inform the spline's coefficients through a banded matrix, which spares most of the products.
+// inform the coefficients through a banded matrix, which spares most of the products.
 #pragma once
 
 #include <cmath>
@@ -13,6 +18,18 @@ namespace jaxmono {
 
 template <class T> class Spline {
  public:
+  static bool fits(Sizes<13> sizes) {
+    const auto [terms, members, cells, batches, due, base, blend, axes, share, new_terms,
+                new_members, new_cells, masses] = sizes;
+    if (!is_table(members, kMembersTogether) || !is_table(terms, members) ||
+        !is_table(blend, kOrder) || !is_table(cells, blend / kOrder))
+      return false;
+    const Index knots = cells / (blend / kOrder) + kOverlap;
+    return batches % cells == 0 && base == cells * members && axes == knots * terms &&
+           are_scalars(due, share) && new_terms == terms && new_members == members &&
+           new_cells == cells && masses == batches;
+  }
+
   void operator()(In<T> terms, In<T> log_weights, In<int> counts, In<int> batches, In<int> due,
                   In<T> base, In<T> blend, In<T> axes, In<T> share, Out<T> new_terms,
                   Out<T> new_log_weights, Out<int> new_counts, Out<T> masses) {
@@ -21,7 +38,7 @@ template <class T> class Spline {
     std::copy(counts.begin(), counts.end(), new_counts.data);
     masses.fill(0);
     members_ = log_weights.size, cells_ = counts.size, rank_ = terms.size / members_;
-    span_ = blend.size / 4, knots_ = cells_ / span_ + 3;
+    span_ = blend.size / kOrder, knots_ = cells_ / span_ + kOverlap;
     const Index refits = std::clamp<Index>(due[0], 0, batches.size / cells_);
     if (refits == 0) return;
     open(base, blend, axes);
@@ -34,17 +51,18 @@ template <class T> class Spline {
         newton(first, new_terms);
         evaluate(first, new_terms);
       }
-      for (Index c = 0; c < cells_; ++c) {
-        Doubles mixed{};
-        for (Index first = 0; first < members_; first += kStep)
-          mixed += load(&weights_[first]) * of(masses_, first, cells_)[c];
-        masses[refit * cells_ + c] = T(sum_of(mixed));
-      }
+      mix(&masses[refit * cells_]);
     }
   }
 
  private:
-  static constexpr int kStep = kLanes<double>, kBlock = 4;
+  // Members come in whole vectors of the widest build, so that every build takes the same ones.
+  static constexpr int kMembersTogether = 8, kStep = kLanes<double>;
+  // The knots that a cell depends on, and how many of those its span shares with the next.
+  static constexpr int kOrder = 4, kOverlap = kOrder - 1;
+  // Rows of a matrix that are multiplied together. Their 16 products fill the registers.
+  static constexpr int kBlock = 4;
+
   using Doubles = Vector<double>;
   using Vectors = std::vector<Doubles>;
 
@@ -58,6 +76,7 @@ template <class T> class Spline {
     return all.data() + first / kStep * rows;
   }
 
+  // Copy the model, with each vector of members together.
   void open(In<T> base, In<T> blend, In<T> axes) {
     const Index groups = members_ / kStep;
     width_ = round_up(rank_, kBlock);
@@ -92,15 +111,16 @@ template <class T> class Spline {
         coefficients[k] = sum;
       }
     }
-    for (Index k = 0; k + 3 < knots_; ++k) {
+    for (Index k = 0; k + kOverlap < knots_; ++k) {
       for (Index c = 0; c < span_; ++c) {
         Doubles sum{};
-        for (int a = 0; a < 4; ++a) sum += blend_[4 * c + a] * coefficients[k + a];
+        for (int a = 0; a < kOrder; ++a) sum += blend_[kOrder * c + a] * coefficients[k + a];
         curve_[k * span_ + c] = sum;
       }
     }
   }
 
+  // Work out some members' masses and log-masses from their terms.
   void evaluate(Index first, Out<T> terms) {
     zeros(step_, width_);
     for (Index r = 0; r < rank_; ++r) step_[r] = load_as<double>(&terms[r * members_ + first]);
@@ -116,6 +136,17 @@ template <class T> class Spline {
     for (Index c = 0; c < cells_; ++c) logs[c] -= shift, masses[c] *= scale;
   }
 
+  // The mixture's mass on each cell.
+  void mix(T* masses) {
+    for (Index c = 0; c < cells_; ++c) {
+      Doubles mixed{};
+      for (Index first = 0; first < members_; first += kStep)
+        mixed += load(&weights_[first]) * of(masses_, first, cells_)[c];
+      masses[c] = T(sum_of(mixed));
+    }
+  }
+
+  // Weight the members by how well they predicted a batch, and then spread a share evenly.
   void reweigh(const int* batch, double share, Out<T> log_weights) {
     for (Index first = 0; first < members_; first += kStep) {
       Doubles gain = load_as<double>(&log_weights[first]);
@@ -131,6 +162,7 @@ template <class T> class Spline {
     }
   }
 
+  // Add a batch to the counts. The addition wraps, so that no counts can make it undefined.
   void count(const int* batch, Out<int> counts) {
     n_ = 0;
     for (Index c = 0; c < cells_; ++c)
@@ -139,44 +171,45 @@ template <class T> class Spline {
     take_logs(Out<double>{ceilings_.data(), round_up(cells_, kStep)});
   }
 
-  // For each coefficient: its mean weight, its slope, and its information with the next three.
-  // The information is padded by three coefficients in front.
+  // For each knot: its mean weight under the masses, the likelihood's slope in its coefficient,
+  // and its information with itself and the next three. That band has three empty knots in front.
   void gather(const Doubles* masses) {
     Doubles *mean = zeros(knot_means_, knots_), *slope = zeros(knot_slopes_, knots_);
-    Doubles* band = zeros(band_, 4 * (knots_ + 3)) + 4 * 3;
-    for (Index k = 0; k + 3 < knots_; ++k) {
-      Doubles means[4] = {}, products[4][4] = {};
-      double counted[4] = {};
+    Doubles* band = zeros(band_, kOrder * (knots_ + kOverlap)) + kOrder * kOverlap;
+    for (Index k = 0; k + kOverlap < knots_; ++k) {
+      Doubles means[kOrder] = {}, products[kOrder][kOrder] = {};
+      double counted[kOrder] = {};
       for (Index c = 0; c < span_; ++c) {
-        const double* blend = &blend_[4 * c];
-        for (int a = 0; a < 4; ++a) {
+        const double* blend = &blend_[kOrder * c];
+        for (int a = 0; a < kOrder; ++a) {
           const Doubles part = blend[a] * masses[k * span_ + c];
           means[a] += part, counted[a] += blend[a] * counts_[k * span_ + c];
-          for (int b = a; b < 4; ++b) products[a][b] += part * blend[b];
+          for (int b = a; b < kOrder; ++b) products[a][b] += part * blend[b];
         }
       }
-      for (int a = 0; a < 4; ++a) {
+      for (int a = 0; a < kOrder; ++a) {
         mean[k + a] += means[a], slope[k + a] += counted[a] - n_ * means[a];
-        for (int b = a; b < 4; ++b) band[4 * (k + a) + b - a] += n_ * products[a][b];
+        for (int b = a; b < kOrder; ++b) band[kOrder * (k + a) + b - a] += n_ * products[a][b];
       }
     }
   }
 
   // The information times one axis, less the part that only changes the total mass.
   void inform(const Doubles* axis, Doubles mean, Doubles* informed) const {
-    const Doubles* band = band_.data() + 4 * 3;
-    Doubles near[7] = {{}, {}, {}, axis[0], axis[1], axis[2]};
+    const Doubles* band = band_.data() + kOrder * kOverlap;
+    // The axis at the knots from three before k to three after it.
+    Doubles near[2 * kOverlap + 1] = {{}, {}, {}, axis[0], axis[1], axis[2]};
     for (Index k = 0; k < knots_; ++k) {
-      near[6] = k + 3 < knots_ ? axis[k + 3] : Doubles{};
-      Doubles sum = band[4 * k] * near[3] - n_ * mean * knot_means_[k];
-      for (int d = 1; d < 4; ++d) sum += band[4 * k + d] * near[3 + d];
-      for (int d = 1; d < 4; ++d) sum += band[4 * (k - d) + d] * near[3 - d];
+      near[2 * kOverlap] = k + kOverlap < knots_ ? axis[k + kOverlap] : Doubles{};
+      Doubles sum = band[kOrder * k] * near[kOverlap] - n_ * mean * knot_means_[k];
+      for (int d = 1; d < kOrder; ++d) sum += band[kOrder * k + d] * near[kOverlap + d];
+      for (int d = 1; d < kOrder; ++d) sum += band[kOrder * (k - d) + d] * near[kOverlap - d];
       informed[k] = sum;
-      for (int i = 0; i < 6; ++i) near[i] = near[i + 1];
+      for (int i = 0; i < 2 * kOverlap; ++i) near[i] = near[i + 1];
     }
   }
 
-  // A block of products of rows, which reads each row once.
+  // Call `take(i, j, sum)` with the product of each of a block of rows of `a` with each of `b`'s.
   template <class Take>
   static void products(const Doubles* a, const Doubles* b, Index stride, Index length, Take take) {
     Doubles sums[kBlock][kBlock] = {};
@@ -203,22 +236,29 @@ template <class T> class Spline {
                  [&](int i, int j, Doubles sum) { rows[i * width_ + left + j] = sum; });
         products(rows, above, width_, left,
                  [&](int i, int j, Doubles sum) { rows[i * width_ + left + j] -= sum; });
-        for (int j = 0; j < kBlock; ++j) {
-          for (int i = left == top ? j : 0; i < kBlock; ++i) {
-            Doubles* row = rows + i * width_ + left;
-            for (int k = 0; k < j; ++k) row[j] -= row[k] * above[j * width_ + left + k];
-            if (left == top && i == j) {
-              for (int lane = 0; lane < kStep; ++lane) row[j][lane] = std::sqrt(row[j][lane] + 1);
-              row[j] = 1 / row[j];
-            } else {
-              row[j] *= above[j * width_ + left + j];
-            }
-          }
+        finish_block(rows + left, above + left, left == top);
+      }
+    }
+  }
+
+  // Cholesky's steps within one block, given the finished block on the diagonal above it, which
+  // may be itself. The penalty's curvature is the identity, and joins at the square root.
+  void finish_block(Doubles* block, const Doubles* diagonal, bool is_diagonal) const {
+    for (int j = 0; j < kBlock; ++j) {
+      for (int i = is_diagonal ? j : 0; i < kBlock; ++i) {
+        Doubles* row = block + i * width_;
+        for (int k = 0; k < j; ++k) row[j] -= row[k] * diagonal[j * width_ + k];
+        if (is_diagonal && i == j) {
+          for (int lane = 0; lane < kStep; ++lane) row[j][lane] = std::sqrt(row[j][lane] + 1);
+          row[j] = 1 / row[j];
+        } else {
+          row[j] *= diagonal[j * width_ + j];
         }
       }
     }
   }
 
+  // Turn the slope in `step_` into Newton's step, by the factor and then by its transpose.
   void solve() {
     for (Index r = 0; r < width_; ++r) {
       Doubles rest = step_[r];
@@ -231,8 +271,22 @@ template <class T> class Spline {
     }
   }
 
+  // The share of the step in `curve_` to take, so that no cell's log-mass rises by more than its
+  // room: 1, or as far as its ceiling. Normalising takes the step's `mean` off every cell.
+  Doubles damping(const Doubles* logs, Doubles mean) const {
+    // The greatest ratio of a cell's rise to its room, as a fraction, which saves dividing.
+    Doubles rise = splat(1.0), allowed = splat(1.0);
+    for (Index c = 0; c < cells_; ++c) {
+      const Doubles room = greater(ceilings_[c] - logs[c], splat(1.0));
+      const auto worse = (curve_[c] - mean) * allowed > rise * room;
+      rise = worse ? curve_[c] - mean : rise, allowed = worse ? room : allowed;
+    }
+    return allowed / rise;
+  }
+
+  // Move some members' terms by one damped Newton step, unless that step is not finite.
   void newton(Index first, Out<T> terms) {
-    const Doubles *axes = of(axes_, first, knots_ * width_), *logs = of(logs_, first, cells_);
+    const Doubles* axes = of(axes_, first, knots_ * width_);
     gather(of(masses_, first, cells_));
     for (Index r = 0; r < width_; ++r) {
       Doubles mean{}, slope{};
@@ -246,30 +300,39 @@ template <class T> class Spline {
     factorise(axes);
     solve();
     draw(axes);
-    Doubles mean{}, rise = splat(1.0), allowed = splat(1.0);
+    Doubles mean{};
     for (Index r = 0; r < rank_; ++r) mean += means_[r] * step_[r];
-    // The greatest ratio of a cell's rise to its room, as a fraction, which saves dividing.
-    for (Index c = 0; c < cells_; ++c) {
-      const Doubles room = greater(ceilings_[c] - logs[c], splat(1.0));
-      const auto worse = (curve_[c] - mean) * allowed > rise * room;
-      rise = worse ? curve_[c] - mean : rise, allowed = worse ? room : allowed;
-    }
-    const Doubles damping = allowed / rise;
+    const Doubles share = damping(of(logs_, first, cells_), mean);
     const auto finite = mean - mean == 0;
     for (Index r = 0; r < rank_; ++r) {
-      const Doubles move = finite ? step_[r] * damping : Doubles{};
+      const Doubles move = finite ? step_[r] * share : Doubles{};
       T* row = &terms[r * members_ + first];
       for (int lane = 0; lane < kStep; ++lane) row[lane] = T(row[lane] + move[lane]);
     }
   }
 
-  Index members_ = 0, cells_ = 0, span_ = 0, knots_ = 0, rank_ = 0;
-  Index width_ = 0;  // the rank in whole blocks, padded with axes of 0
-  double n_ = 0;
-  Scratch<double> blend_, weights_, counts_, ceilings_;
-  Vectors base_, axes_, logs_, masses_;  // of every member; the rest are of one vector of them
-  Vectors coefficients_, curve_, knot_means_, knot_slopes_, band_;
-  Vectors means_, step_, informed_, curvature_;
+  Index members_ = 0, cells_ = 0, knots_ = 0;
+  Index span_ = 0;            // cells in a span
+  Index rank_ = 0;            // terms of a member
+  Index width_ = 0;           // the rank in whole blocks, padded with axes of 0
+  double n_ = 0;              // the sum of the counts
+  Scratch<double> blend_;     // [span, 4]: the weight of each of a span's knots on its cells
+  Scratch<double> weights_;   // [members]
+  Scratch<double> counts_;    // [cells]
+  Scratch<double> ceilings_;  // [cells]: the log-mass that would expect one more than the count
+
+  // For every vector of members in turn:
+  Vectors base_, logs_, masses_;  // [cells]
+  Vectors axes_;                  // [width, knots]
+
+  // For the vector of members at hand:
+  Vectors coefficients_, knot_means_, knot_slopes_;  // [knots]
+  Vectors curve_;                                    // [cells]: the spline
+  Vectors band_;                                     // [3 + knots, 4]
+  Vectors means_;                                    // [width]: of each axis, under the masses
+  Vectors step_;       // [width]: some terms, a slope or Newton's step
+  Vectors informed_;   // [block, knots]: the information times some axes
+  Vectors curvature_;  // [width, width]: its lower triangle becomes the Cholesky factor
 };
 
 }  // namespace jaxmono
