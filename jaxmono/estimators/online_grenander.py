@@ -67,17 +67,17 @@ class OnlineGrenander(Guarded):
         return as_histogram(fit_sorted(ordered, counted, bounds, True))
 
     def _advance(self, state: State, xs: Array) -> tuple[Array, Array]:
-        (ordered, xs, bounds), held = _constants(self, state.memory, xs), _held(state)
+        ordered, xs, bounds = _constants(self, state.memory, xs)
         if xs.size >= _STEPS_PER_REPLAY:
-            return _replayed(ordered, held, xs, bounds)
+            return _replayed(ordered, _held(state), xs, bounds)
 
         def step(ordered: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             return score_and_insert(ordered, *item, bounds)
 
         if xs.size == 1:
-            ordered, log_f = step(ordered, (held, xs[0]))
+            ordered, log_f = step(ordered, (state.seen, xs[0]))
             return ordered, log_f[None]
-        return scan(step, ordered, (held + jnp.arange(xs.size, dtype=jnp.int32), xs))
+        return scan(step, ordered, (state.seen + jnp.arange(xs.size, dtype=jnp.int32), xs))
 
     def _score_stream(self, x: Array) -> Array:
         checks.require_exact_counts(x.size, x.dtype)

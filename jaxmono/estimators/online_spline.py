@@ -15,6 +15,7 @@ from jaxmono.estimators import spline_model
 from jaxmono.estimators.guarded import LAST_COUNT, Guarded, State
 from jaxmono.estimators.spline_model import BINS_IN_CELL, CELLS
 from jaxmono.kernels.pooling import pool
+from jaxmono.kernels.sharding import while_loop
 from jaxmono.kernels.spline import Fit, Model, refit
 
 # So many points, spread evenly over the cells, are added to every fit, so that no height is 0.
@@ -75,6 +76,8 @@ class OnlineSpline(Guarded):
     def _advance(self, state: State, xs: Array) -> tuple[_Memory, Array]:
         memory, times = held_constant("OnlineSpline's state", state.memory), _refit_times()
         bins = bin_of(_edges(xs)[1:-1], lax.stop_gradient(xs)).astype(jnp.int32)
+        if xs.size == 1:
+            return _step(memory, state.seen, bins)
         # No run of steps holds more refits than the first so many do.
         most, done = int((times <= xs.size).sum()), _refits_by(state.seen)
         coming = jnp.asarray(times).at[done + jnp.arange(most, dtype=jnp.int32)]
@@ -83,11 +86,33 @@ class OnlineSpline(Guarded):
         rounds, due = passed[:-1], passed[-1]
         batches = jnp.pad(memory.fresh[None], ((0, most), (0, 0)))
         batches = batches.at[rounds, bins // BINS_IN_CELL].add(1)
-        model = Model(*(jnp.asarray(array, xs.dtype) for array in spline_model.model()))
-        fit, masses = refit(memory.fit, batches[:-1], due, model)
-        pooled = jax.vmap(_pooled)(masses, coming.get(mode="clip").astype(xs.dtype))
+        fit, pooled = _refitted(memory.fit, batches[:-1], due, coming.get(mode="clip"))
         heights = jnp.concatenate([memory.heights[None], pooled])
         return _Memory(fit, batches[due], heights[due]), _log_heights(heights, rounds, bins)
+
+
+def _step(memory: _Memory, seen: Array, bins: Array) -> tuple[_Memory, Array]:
+    """A single observation [1], after which a refit is seldom due."""
+    log_f = _log_heights(memory.heights[None], jnp.zeros_like(bins), bins)
+    hit = jnp.arange(CELLS, dtype=jnp.int32) == bins // BINS_IN_CELL
+
+    def refit_once(carry: tuple[_Memory, Array]) -> tuple[_Memory, Array]:
+        (fit, fresh, _), due = carry
+        fit, heights = _refitted(fit, fresh[None], due, seen[None] + 1)
+        return _Memory(fit, jnp.zeros_like(fresh), heights[0]), jnp.zeros_like(due)
+
+    # Under `vmap` a `cond` would take both branches, but this loop is skipped if no stream is due.
+    due = jnp.any(seen + 1 == _refit_times()).astype(jnp.int32)
+    counted = memory._replace(fresh=memory.fresh + hit.astype(jnp.int32))
+    return while_loop(lambda carry: carry[1] > 0, refit_once, (counted, due))[0], log_f
+
+
+def _refitted(fit: Fit, batches: Array, due: Array, times: Array) -> tuple[Fit, Array]:
+    """The fit after the first `due` of some batches of counts, and the heights after each."""
+    dtype = fit.terms.dtype
+    model = Model(*(jnp.asarray(array, dtype) for array in spline_model.model()))
+    fit, masses = refit(fit, batches, due, model)
+    return fit, jax.vmap(_pooled)(masses, times.astype(dtype))
 
 
 def _pooled(masses: Array, seen: Array) -> Array:

@@ -17,13 +17,25 @@ from jaxmono.kernels.blocks import is_mild
 
 # The most entries (cells times experts) that a class is tabulated to.
 MAX_TABLE = 2**24
+_HOPELESS_SPREAD = 10.0  # of all log-heights, past which a class is not looked at cell by cell
+_FEW_CELLS = 16  # in a table that is worth making for a single step
 
 
 def has_mild_heights(experts: Histogram) -> bool:
+    """Whether there are many experts, whose heights at each point lie within a small factor."""
     if not is_concrete(experts) or experts.batch_shape[0] <= FEW:
         return False
-    logs = np.asarray(experts.log_heights)[np.diff(np.asarray(experts.breakpoints)) > 0]
-    return is_mild(float(np.ptp(logs)), experts.batch_shape[0])
+    edges, logs = np.asarray(experts.breakpoints), np.asarray(experts.log_heights)
+    grid, real = np.unique(edges), np.diff(edges) > 0
+    if np.ptp(logs[real]) > _HOPELESS_SPREAD:
+        return False
+    # Experts decrease. So on a cell, none is above the highest bin that ends there or later, or
+    # below the lowest that starts there or earlier.
+    highest, lowest = np.full(grid.size - 1, -np.inf), np.full(grid.size - 1, np.inf)
+    np.maximum.at(highest, grid.searchsorted(edges[:, 1:][real]) - 1, logs[real])
+    np.minimum.at(lowest, grid.searchsorted(edges[:, :-1][real]), logs[real])
+    spreads = np.maximum.accumulate(highest[::-1])[::-1] - np.minimum.accumulate(lowest)
+    return is_mild(float(spreads.max()), len(logs))
 
 
 class ExpertTable(Module):
@@ -32,8 +44,7 @@ class ExpertTable(Module):
     experts: Histogram  # [m] of them
     grid: Array | None  # [cells + 1], or None if each expert must search its own breakpoints
     shared: bool = static()  # every expert's breakpoints are the grid
-    # There are many experts, and their heights are known to lie within a small factor.
-    mild: bool = static(default=False)
+    mild: bool = static(default=False)  # as `has_mild_heights` found of the experts
 
     def __init__(self, experts: Histogram) -> None:
         if not isinstance(experts, Histogram) or 0 in experts.batch_shape:
@@ -87,10 +98,15 @@ class ExpertTable(Module):
         """Every expert's log-height at each observation.
 
         A batch of so many `streams` shares one table, unless they need only a few rows of it.
+        Within a loop, XLA makes that table only once.
         """
-        if self.grid is None or (xs.size == 1 and streams < self.grid.size):
+        if self.grid is None or (xs.size == 1 and self.grid.size > max(_FEW_CELLS, 4 * streams)):
             return Scores.in_order(self.at(xs))
-        return Scores(self.rows(xs.dtype), self.cells(xs))
+        rows = self.rows(xs.dtype)
+        if xs.size == 1:
+            # This changes no sound entry. XLA would repeat a mere transpose in each trip of a loop.
+            rows = jnp.minimum(rows, jnp.finfo(rows.dtype).max)
+        return Scores(rows, self.cells(xs))
 
     def mixed(self, log_weights: Array) -> Histogram:
         """The mixture of the experts by normalised log-weights."""

@@ -13,7 +13,9 @@ from jax import Array, lax
 from jaxmono.core.checks import from_first
 from jaxmono.core.numerics import LongSum
 from jaxmono.kernels.blocks import (
+    MILD_STEPS,
     MOST_STEPS,
+    WRITTEN_STEPS,
     Block,
     Table,
     advanced,
@@ -57,12 +59,13 @@ def _impossible(rows: Array, log_weights: LongSum, nested: bool) -> Array:
     return ~allowed[0]
 
 
-def _shape(n: int, members: int, target: Target) -> tuple[int, int]:
+def _shape(n: int, members: int, mild: bool, target: Target) -> tuple[int, int]:
     """The blocks in a span, and the steps in a block."""
     if members <= FEW:
         steps, blocks = MOST_STEPS, 4096 if target == "accelerator" else 32
     elif target == "accelerator":
-        steps, blocks = MOST_STEPS, min(n // (MOST_STEPS * _SPANS), _MOST_WEIGHTS // members)
+        steps = MILD_STEPS if mild else WRITTEN_STEPS
+        blocks = min(n // (steps * _SPANS), _MOST_WEIGHTS // members)
     else:
         steps, blocks = min(MOST_STEPS, _MOST_WEIGHTS // members), 1
     steps = max(1, min(steps, n))
@@ -85,7 +88,7 @@ def _schedule(
 ) -> tuple[LongSum, Array]:
     n, members = scores.steps.size, log_weights.head.size
     table, impossible, unsound = prepared(log_weights, scores, nested)
-    blocks, steps = _shape(n, members, target)
+    blocks, steps = _shape(n, members, mild, target)
     written_out = members > FEW and target == "accelerator"
     heights = table.heights(written_out)
 

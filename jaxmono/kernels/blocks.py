@@ -18,6 +18,8 @@ from jaxmono.core.numerics import LongSum, row_max
 from jaxmono.kernels.sharding import scan
 
 MOST_STEPS = 32  # the bits of a mask
+# Written out, a longer block stores less for each step, but XLA fuses only so long a chain of them.
+WRITTEN_STEPS, MILD_STEPS = 20, 40  # in logs, and of plain weights
 # Up to so many rows, a product with each one's count is less work than a look-up for each step.
 _MOST_COUNTED_ROWS = 16
 
@@ -89,13 +91,13 @@ def _top_power(members: int, dtype: Any) -> int:
 
 def _least_sum(members: int, dtype: Any) -> float:
     """A sum of plain weights of which all that a block loses to underflow is a rounding error."""
-    return MOST_STEPS * members * float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
+    return MILD_STEPS * members * float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
 def is_mild(spread: float, members: int) -> bool:
-    """Whether plain weights last through any block, if no two log-scores differ by more."""
+    """Whether plain weights last through any block, given the widest spread of a row's logs."""
     room = _top_power(members, np.float32) * math.log(2) - math.log(_least_sum(members, np.float32))
-    return MOST_STEPS * spread < room - 1
+    return MILD_STEPS * spread < room - 1
 
 
 def _reduced_together(arrays: list[Array], combine: Any, identity: float) -> Array:
@@ -192,12 +194,13 @@ class Block(NamedTuple):
         members, dtype = weights.head.size, heights.dtype
         # A whole exponential would underflow before it could be lifted.
         root = jnp.exp(((weights.head - row_max(weights.head)) + weights.rest) / 2)
-        first = (2.0 ** _top_power(members, dtype) * root) * root
+        lifted = 2.0 ** _top_power(members, dtype) * root
         if self.written_out:
-            products = accumulate(self._each_row(heights), operator.mul, initial=first)
-            totals = _reduced_together(list(products), lax.add, 0)
+            # With the second root multiplied in last, XLA fuses the whole chain.
+            products = accumulate(self._each_row(heights), operator.mul, initial=lifted)
+            totals = _reduced_together([product * root for product in products], lax.add, 0)
         else:
-            first = _folded(first)
+            first = _folded(lifted * root)
             ones = jnp.ones_like(first[0])
 
             def step(plain: Array, row: Array) -> tuple[Array, Array]:
@@ -206,7 +209,7 @@ class Block(NamedTuple):
 
             totals = jnp.vstack([first @ ones, scan(step, first, self.rows)[1]]).sum(axis=1)
         ratios, least = totals[1:] / totals[:-1], _least_sum(members, dtype)
-        return jnp.log(ratios), (totals[-1] > least) & jnp.all(ratios > least / MOST_STEPS)
+        return jnp.log(ratios), (totals[-1] > least) & jnp.all(ratios > least / MILD_STEPS)
 
 
 def _exponentials(weights: LongSum, tops: Array, coarse: Array, fine: Array) -> Array:

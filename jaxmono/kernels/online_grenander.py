@@ -52,7 +52,8 @@ online_log_heights = Operation(
 
 
 def _step(ordered: Array, held: Array, x: Array, bounds: Bounds) -> tuple[Array, Array]:
-    fit = fit_sorted(ordered, jnp.arange(ordered.size, dtype=jnp.int32) < held, bounds, True)
+    counted = jnp.arange(ordered.size, dtype=jnp.int32) < jnp.minimum(held, ordered.size - 1)
+    fit = fit_sorted(ordered, counted, bounds, True)
     inserted = jnp.minimum(ordered, jnp.maximum(jnp.concatenate([x[None], ordered[:-1]]), x))
     return inserted, jnp.log(fit.heights[count_below(fit.ends[:-1], x)])
 

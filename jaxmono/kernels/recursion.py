@@ -33,5 +33,6 @@ recur = Operation(
     _schedule,
     lambda weights, scores, parts, least: (weights, parts),
     tuned=True,
+    in_place=((0, 0),),
     scratch=table_scratch,
 )

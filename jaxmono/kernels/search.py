@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.kernels.dispatch import Operation
+from jaxmono.kernels.dispatch import Operation, Target
 
 
 def _bisect(ordered: Array, x: Array) -> Array:
@@ -25,7 +25,15 @@ def _schedule(ordered: Array, x: Array) -> Array:
 _search = Operation("search", _schedule, lambda _, x: jax.ShapeDtypeStruct(x.shape, jnp.int32))
 
 
+def _for_one(ordered: Array, x: Array, target: Target, streams: int) -> Array:
+    """A single search fuses with its neighbours. For a batch, a CPU would take a pass a probe."""
+    return _search(ordered, x) if streams > 1 and target == "cpu" else _bisect(ordered, x)
+
+
+_single = Operation(None, _for_one, _search.results, tuned=True, sized=True)
+
+
 def count_below(ordered: Array, x: Array) -> Array:
     """How many of `ordered` [k] lie below each x, which has the same dtype."""
     operands = lax.stop_gradient((ordered, x))
-    return _bisect(*operands) if x.size == 1 else _search(*operands)
+    return _single(*operands) if x.size == 1 else _search(*operands)

@@ -43,5 +43,6 @@ share = Operation(
     in_order,
     lambda log_weights, scores, shares, *_: (log_weights, shares),
     tuned=True,
+    in_place=((0, 0), (1, 1)),
     scratch=table_scratch,
 )

@@ -26,8 +26,8 @@ _SMALL = 2048
 
 
 def _as(array: Array, dtype: Any) -> Array:
-    """`astype` that lets random keys pass."""
-    return array if array.dtype == dtype else array.astype(dtype)
+    """`jnp.asarray` that lets random keys pass."""
+    return array if getattr(array, "dtype", None) == dtype else jnp.asarray(array, dtype)
 
 
 class _Layout(NamedTuple):

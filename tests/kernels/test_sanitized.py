@@ -1,9 +1,5 @@
 """The C++ by itself, under AddressSanitizer and UBSan, at each vector width, against NumPy."""
 
-import os
-import subprocess
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -11,7 +7,8 @@ from scipy import optimize, special
 
 import oracles
 import streams
-from jaxmono.kernels import build, library
+from driver import built
+from jaxmono.kernels import build
 
 pytestmark = pytest.mark.slow
 
@@ -20,50 +17,13 @@ LENGTHS = [*range(19), *(size + i for size in (32, 64, 128, 256) for i in (-2, -
 MEMBERS = [1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 129]
 ODD = [np.nan, np.inf, -np.inf, 0.0, -0.0, -1.0, 1.0, 0.5, 1e-42, 3e38, -3e38]
 BOUNDS = [(0.0, np.inf), (0.5, 2.0), (0.0, 4.0), (0.125, np.inf), (0.875, 1.25), (1.0, 2.0)]
-SANITIZERS = [
-    "-O0",
-    "-DJAXMONO_EXACT_MEMORY",
-    "-fsanitize=address,undefined,float-cast-overflow",
-    "-fno-sanitize-recover=all",
-]
-
-
-class Driver:
-    def __init__(self, program):
-        # Leak detection needs `ptrace`, which containers often forbid.
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self.process = subprocess.Popen([program], env=environment, **pipes)
-
-    def __call__(self, name, operands, *results):
-        """Plain floats take the first operand's dtype. Each result is a length and a dtype."""
-        dtype = operands[0].dtype
-        kinds = {float: dtype, int: np.int32}
-        arrays = [np.asarray(operand, kinds.get(type(operand))) for operand in operands]
-        sizes = [length * np.dtype(kind).itemsize for length, kind in results]
-        words = [name, dtype.itemsize, len(arrays), *(array.nbytes for array in arrays), *sizes]
-        line = " ".join(map(str, words)).encode() + b"\n"
-        self.process.stdin.write(line + b"".join(array.tobytes() for array in arrays))
-        self.process.stdin.flush()
-        answers = [self.process.stdout.read(size) for size in sizes]
-        assert list(map(len, answers)) == sizes, "A sanitizer stopped the kernel."
-        return [np.frombuffer(a, kind) for a, (_, kind) in zip(answers, results, strict=True)]
+SANITIZERS = ["-DJAXMONO_EXACT_MEMORY", "-fsanitize=address,undefined,float-cast-overflow"]
 
 
 @pytest.fixture(scope="module", params=build.VARIANTS, ids=lambda variant: variant.name)
 def kernel(request, tmp_path_factory):
-    if build.compiler() is None or not library.is_ready():
-        pytest.skip(library.description())
-    variant, program = request.param, tmp_path_factory.mktemp("driver") / "driver"
-    if not library.choice().library.jaxmono_supports(variant.vector_bytes):
-        # The compiler then makes each wide vector of narrow ones.
-        variant = variant._replace(flags=())
-    flags = [*SANITIZERS, *build.WARNINGS_AS_ERRORS]
-    build.compile_source(Path(__file__).with_name("driver.cc"), program, variant, flags)
-    driver = Driver(program)
-    with driver.process:
+    with built(request.param, SANITIZERS, tmp_path_factory.mktemp("driver")) as driver:
         yield driver
-    assert driver.process.returncode == 0
 
 
 def close(found, expected, tolerance):
@@ -110,6 +70,29 @@ def test_grenander(kernel, dtype, tolerance, rng):
         expected = oracles.height_at(oracles.grenander(held, *bounds, extend), probes)
         np.testing.assert_allclose(oracles.height_at((ends, heights), probes), expected, tolerance)
         assert counts.sum() == len(held)
+
+
+def step(kernel, ordered, held, x, bounds):
+    results = (len(ordered), ordered.dtype), (1, ordered.dtype)
+    return kernel("grenander_step", [ordered, held, x, *bounds], *results)
+
+
+def test_a_step_of_online_grenander(kernel, dtype, tolerance, rng):
+    for n in [*LENGTHS, 97, 98, 600, 3000]:
+        for row, x in enumerate(streams.hostile(n + 1, dtype)):
+            x, bounds = oracles.widen(x).astype(dtype), BOUNDS[(n + row) % 6 * (row % 2)]
+            ordered = np.pad(np.sort(x[:n]), (0, 1 + n % 3), constant_values=1)
+            inserted, log_f = step(kernel, ordered, n, x[n], bounds)
+            close(log_f, oracles.online_grenander(x, *bounds, [n]), tolerance)
+            np.testing.assert_array_equal(inserted, np.sort(np.append(ordered[:-1], x[n])))
+        step(
+            kernel,
+            rng.choice(ODD, n + 1).astype(dtype),
+            int(rng.integers(-2, 2 * n + 1)),
+            x[0],
+            bounds,
+        )
+        step(kernel, rng.random(n + 1).astype(dtype), n, dtype(np.nan), BOUNDS[n % 6])
 
 
 def pool(kernel, y, weights):
@@ -168,6 +151,30 @@ def test_bayes_and_sharing(donors, kernel, dtype, tolerance, rng):
         close(special.log_softmax(head.astype(float) + rest), logs, tolerance)
 
 
+def test_single_bayes_steps_and_slopes(kernel, dtype, tolerance, rng):
+    for log_prior, rows, index in tables(rng, dtype):
+        head, rest, logs = (
+            log_prior,
+            np.zeros_like(log_prior),
+            [special.log_softmax(log_prior.astype(float))],
+        )
+        for row in index[:40]:
+            results = (len(head), dtype), (len(head), dtype), (1, dtype)
+            head, rest, log_f = kernel("bayes", [head, rest, rows, row], *results)
+            after, expected = oracles.sharing(logs[-1], rows[[row]], [0])
+            close(log_f, expected, tolerance)
+            logs.append(after)
+        close(special.log_softmax(head.astype(float) + rest), logs[-1], tolerance)
+        slopes, given = np.diff(np.exp(logs), axis=0), [log_prior, 0 * rest, rows, index[:40]]
+        direction, coefficients = (
+            rng.normal(size=size).astype(dtype) for size in slopes.shape[::-1]
+        )
+        pushed = kernel("bayes_push", [*given, direction], (len(slopes), dtype))[0]
+        close(pushed, slopes @ direction, tolerance)
+        pulled = kernel("bayes_pull", [*given, coefficients], (len(head), dtype))[0]
+        close(pulled, coefficients @ slopes, tolerance)
+
+
 def test_members_that_come_back_from_any_distance(kernel, dtype, tolerance):
     """Each of three kinds of member leads in turn, while the others sink by a depth a step."""
     for depth, members in ((0.7, 3), (9, 200), (60, 70), (100, 5), (800, 200)):
@@ -224,6 +231,7 @@ def test_small_kernels(kernel, dtype, tolerance, rng):
         cuts = np.sort(rng.choice(np.append(x, 0), rng.integers(40))).astype(dtype)
         assert (kernel("search", [cuts, x], (n, np.int32))[0] == cuts.searchsorted(x)).all()
         assert (kernel("running_max", [x], like)[0] == np.maximum.accumulate(x)).all()
+        assert (kernel("sort", [abs(x)], like)[0] == np.sort(abs(x))).all()
         close(kernel("running_sum", [x], like)[0], x.cumsum(dtype=float), tolerance)
         if n:
             close(kernel("normalised", [x], like)[0], special.log_softmax(x), tolerance / 10)
@@ -264,8 +272,45 @@ def test_nonsense_is_safe_and_never_looks_like_an_answer(kernel, dtype, rng):
                     scan(kernel, "sharing", log_prior, rows, index, *more)[2][spoilt]
                 ).all()
             recur(kernel, log_prior, rows, index, odd(n))
+            given = [log_prior, odd(members), rows, index]
+            kernel("bayes_push", [*given, odd(members)], (n, dtype))
+            kernel("bayes_pull", [*given, odd(n)], (members, dtype))
         kernel("search", [odd(members), y], (n, np.int32))
         assert not kernel("is_calibrator", [odd(n + 1), y, 4e-5, 2e-6], (1, bool))[0]
         for name in ("running_sum", "running_max", "normalised"):
             found = kernel(name, [y], (n, dtype))[0]
             assert np.isnan(found[np.maximum.accumulate(np.isnan(y))]).all()
+
+
+def test_a_call_that_does_not_fit_is_refused_at_the_door(kernel, rng):
+    x, like = np.ones(5, np.float32), (5, np.float32)
+    for call, words in (
+        (("absent", [x], like), "'absent' does not exist"),
+        (("sort", [x, x], like), "takes 1 operands and 1 results, not 2 and 1"),
+        (("sort", [x], like, like), "not 1 and 2"),
+        (("sort", [x], (5, np.float64)), "takes f4 as array 1, not f8"),
+        (("sort", [x.astype(np.int32)], like), "takes f4 as array 0, not i4"),
+        (("sort", [x], (4, np.float32)), "these sizes: 5 4"),
+        (("bayes", [x, x, x[:4], 0], like, like, (1, np.float32)), "these sizes"),
+        (("bayes", [x[:0], x[:0], x, 0], *[(0, np.float32)] * 2, (1, np.float32)), "these sizes"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            kernel(*call)
+    nine = [np.ones(shape, np.float32) for shape in ((2, 9), (2, 4), (4, 3, 9), ())]
+    with pytest.raises(ValueError, match="'spline' cannot take"):
+        refit(kernel, nine, np.ones((1, 2), np.int32), 1, np.zeros((3, 9), np.float32))
+
+
+def test_threads_share_a_batch_without_a_race(tmp_path, rng):
+    with built(build.PORTABLE, ["-fsanitize=thread"], tmp_path) as driver:
+        for count in (1, 3, 33, 200):
+            x, like = rng.random((count, 150), np.float32), (150, np.float32)
+            rows, prior = rng.normal(size=(1, 6 * 40)).astype("f"), np.zeros((1, 40), "f")
+            whole = [np.full((1, 1), value) for value in (*np.int32([0, 150]), *np.float32([0, 4]))]
+            index = rng.integers(0, 6, x.shape, np.int32)
+            for call in (
+                ("online_grenander", [x, *whole], like),
+                ("bayes", [prior, prior, rows, index], *[(40, np.float32)] * 2, like),
+            ):
+                alone, shared = (driver.batch(count, threads, *call) for threads in (1, 4))
+                np.testing.assert_array_equal(np.hstack(shared), np.hstack(alone))

@@ -37,26 +37,29 @@ class Batch {
     return streams_ * result_items_ < kWorthThreads ? 1 : std::min(available, streams_);
   }
 
-  // Take streams until none is left. A thread that comes too late touches no buffer.
-  void work() {
-    const Index share = 1 + streams_ / kShares;
-    Index first = next_.fetch_add(share), taken = 0;
-    if (first >= streams_) return;
-    try {
-      const auto kernel = kind_.make();
-      std::vector<Array> arrays = arrays_;
-      for (; first < streams_; first = next_.fetch_add(share)) {
-        const Index end = std::min(first + share, streams_);
-        for (Index stream = first; stream < end; ++stream) {
-          for (std::size_t i = 0; i < arrays.size(); ++i) arrays[i].data = address(i, stream);
-          kernel->run(arrays.data());
+  // Take shares of the streams until none is left. A thread that comes too late touches no buffer.
+  //
+  // The caller takes them from the front and its helpers from the back. So in a loop of calls, a
+  // stream's state mostly stays in one core's cache.
+  void work(bool helper) {
+    const Index length = 1 + streams_ / kShares, shares = (streams_ + length - 1) / length;
+    std::unique_ptr<Kernel> kernel;
+    Array arrays[kMostArrays];
+    std::copy(arrays_.begin(), arrays_.end(), arrays);
+    Index taken = 0;
+    for (Index own = 0; claimed_++ < shares; ++own) {
+      const Index first = length * (helper ? shares - ++from_back_ : own);
+      const Index end = std::min(first + length, streams_);
+      taken += end - first;
+      try {
+        if (!kernel) kernel = kind_.make();
+        for (Index stream = first; stream < end && !out_of_memory_; ++stream) {
+          seek(stream, arrays);
+          kernel->run(arrays);
         }
-        taken += end - first;
+      } catch (const std::bad_alloc&) {
+        out_of_memory_ = true;
       }
-    } catch (const std::bad_alloc&) {
-      out_of_memory_ = true;
-      for (; first < streams_; first = next_.fetch_add(share))
-        taken += std::min(share, streams_ - first);
     }
     const std::lock_guard lock(mutex_);
     if ((finished_ += taken) == streams_) all_finished_.notify_one();
@@ -81,7 +84,7 @@ class Batch {
   static constexpr std::chrono::microseconds kWorthSleep{50};
   // A batch is handed out in about so many shares. Neighbouring streams share cache lines, which
   // two threads would otherwise pass back and forth.
-  static constexpr Index kShares = 64;
+  static constexpr Index kShares = 32;
 
   std::string check(std::string_view name, std::size_t operands) {
     if (operands == 0 || operands > buffers_.size()) return "was given no operands";
@@ -102,15 +105,19 @@ class Batch {
     return kind_.fault(arrays_, operands);
   }
 
-  // Where a stream's part of a buffer begins.
-  char* address(std::size_t buffer, Index stream) const {
-    Index place = 0, stride = arrays_[buffer].size * arrays_[buffer].type.bytes;
+  // Point each array at a stream's part of its buffer.
+  void seek(Index stream, Array* arrays) const {
+    Index strides[kMostArrays];
+    for (std::size_t i = 0; i < arrays_.size(); ++i)
+      arrays[i].data = buffers_[i].data, strides[i] = arrays[i].size * arrays[i].type.bytes;
     for (Index axis = shape_.size; axis--; stream /= shape_[axis]) {
-      const Index length = buffers_[buffer].shape[axis];
-      if (length == shape_[axis]) place += stream % length * stride;
-      stride *= length;
+      const Index place = stream % shape_[axis];
+      for (std::size_t i = 0; i < arrays_.size(); ++i) {
+        const Index length = buffers_[i].shape[axis];
+        if (length == shape_[axis]) arrays[i].data += place * strides[i];
+        strides[i] *= length;
+      }
     }
-    return buffers_[buffer].data + place;
   }
 
   const In<Index> shape_;
@@ -119,7 +126,8 @@ class Batch {
   KernelKind kind_{};
   std::string fault_;
   Index streams_ = 1, result_items_ = 0;
-  std::atomic<Index> next_{0}, finished_{0};
+  std::atomic<Index> claimed_{0}, from_back_{0};  // shares
+  std::atomic<Index> finished_{0};                // streams
   std::atomic<bool> out_of_memory_{false};
   std::mutex mutex_;
   std::condition_variable all_finished_;

@@ -33,7 +33,7 @@ template <class T> class Bayes {
     if (index.size == 1) {
       const Index row = std::clamp<Index>(index[0], 0, table.size / head.size - 1);
       const In<T> scores{&table[row * head.size], head.size};
-      if (single_step_(head, rest, scores, new_head, new_rest, log_f[0])) return;
+      if (bayes_step(head, rest, scores, new_head, new_rest, log_f[0])) return;
     }
     open(head, rest, table);
     Index t = 0;
@@ -258,7 +258,6 @@ template <class T> class Bayes {
   double repeats_[kLongestRun];
   const T* heights_[kLongestWindow];  // for each step of the window
   Vector<T> sums_[kLongestWindow];    // of the weights after each step, in lanes
-  BayesStep<T> single_step_;
 };
 
 }  // namespace jaxmono

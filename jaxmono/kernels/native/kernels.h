@@ -47,6 +47,9 @@ struct Array {
   Type type;
 };
 
+// No kernel takes more operands and results than this.
+constexpr std::size_t kMostArrays = 16;
+
 class Kernel {
  public:
   virtual ~Kernel() = default;
@@ -74,6 +77,7 @@ template <class Body, class... Items> class KernelOf<Body, void (Body::*)(Span<I
 
  private:
   static constexpr std::size_t kArrays = sizeof...(Items);
+  static_assert(kArrays <= kMostArrays);
   static constexpr std::size_t kOperands = (std::is_const_v<Items> + ...);
 
   static std::string fault(const std::vector<Array>& arrays, std::size_t operands) {

@@ -66,6 +66,25 @@ template <class V> V exp_of(V x, Lane<V> shift = 0) {
   return mantissa * power_of_two(exponent + shift);
 }
 
+// As `exp_of`, with fewer steps in float32. There its error is 2e-7 and a rounding of x, it is
+// never 0, and x must be below 88.
+template <class V> V quick_exp_of(V x) {
+  using T = Lane<V>;
+  using F = Format<T>;
+  if constexpr (F::kSingle) {
+    const V power = greater(x * T(1 / kLog2), splat<T>(2 - F::kBias));
+    const V whole = power + T(1.5) * F::kWhole, part = power - (whole - T(1.5) * F::kWhole);
+    // The polynomial of degree 5 that meets 2^part at the Chebyshev nodes of [-1/2, 1/2].
+    V sum = splat(0.00133908634f);
+    for (const T term : {0.00967603192f, 0.0555035711f, 0.240221075f, 0.693147188f, 1.00000008f})
+      sum = sum * part + term;
+    using Bits = Vector<BitsOf<T>>;
+    return V(Bits(sum) + (Bits(whole) << F::kFractionBits));
+  } else {
+    return exp_of(x);
+  }
+}
+
 // A subnormal number counts as 0, as it does in XLA.
 template <class V> V log_of(V x) {
   using T = Lane<V>;

@@ -76,8 +76,10 @@ template <class T> class Spline {
     return all.data() + first / kStep * rows;
   }
 
-  // Copy the model, with each vector of members together.
+  // Copy the model, with each vector of members together, unless the last stream had the same.
   void open(In<T> base, In<T> blend, In<T> axes) {
+    const std::array model{base.data, blend.data, axes.data};
+    if (std::exchange(model_, model) == model) return;
     const Index groups = members_ / kStep;
     width_ = round_up(rank_, kBlock);
     std::copy(blend.begin(), blend.end(), blend_.reserve(blend.size));
@@ -311,6 +313,7 @@ template <class T> class Spline {
     }
   }
 
+  std::array<const T*, 3> model_{};  // where the copied model came from
   Index members_ = 0, cells_ = 0, knots_ = 0;
   Index span_ = 0;            // cells in a span
   Index rank_ = 0;            // terms of a member

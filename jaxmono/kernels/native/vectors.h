@@ -40,6 +40,10 @@ template <class T> void store(T* data, Vector<T> values) {
 }
 
 template <class To, class T> Vector<To> load_as(const T* data) {
+#ifdef __AVX2__  // GCC would otherwise convert in halves, or one by one
+  if constexpr (std::is_same_v<T, float> && std::is_same_v<To, double> && kLanes<To> == 4)
+    return _mm256_cvtps_pd(_mm_loadu_ps(data));
+#endif
   Vector<To> values;
   for (int i = 0; i < kLanes<To>; ++i) values[i] = data[i];
   return values;
