@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +24,23 @@ SQUARE = OBLONG[:4]
 
 # Compiling derivatives is most of the cost. So one case for each kind of loop gets every check,
 # those that share a loop with one of them get one gradient, and mere combinations get none.
-LOOPS = {"ea", "fixed share", "recursion", "gradient", "own", "isotonic", "cusum"}
+LOOPS = {
+    "ea",
+    "many experts",
+    "grenander",
+    "fixed share",
+    "recursion",
+    "gradient",
+    "own",
+    "isotonic",
+    "cusum",
+}
 WHOLES = {"nested", "rescaled", "fit", "shiryaev-roberts", "mixture in steps"}
 WHOLES |= {"weights", "average", "batch of densities"}
 
 
 def start():
+    warnings.filterwarnings("ignore", "A derivative has reached OnlineGrenander")
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_disable_most_optimizations", True)
 
@@ -61,7 +73,7 @@ def batched(name):
 
 def on_a_mesh(name, function, x):
     """A derivative that a mesh cannot take fails as it is traced, so only a few are run."""
-    if name in ("recursion", "isotonic", "own"):
+    if name in ("recursion", "isotonic", "own", "many experts"):
         return jax.jit(with_gradients(name, function))(SETTING, x)
     if name in LOOPS:
         jax.eval_shape(with_gradients(name, function), SETTING, x)

@@ -38,13 +38,25 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
 
 
 def invert(cdf: Callable[[Array], Array], u: Array) -> Array:
-    """The least x in [0, 1] with cdf(x) >= u, by bisection on the bits of x."""
+    """The least x in [0, 1] with cdf(x) >= u, with the derivative that this equation implies."""
+
+    def divided(linear: Callable[[Array], Array], change: Array) -> Array:
+        height = linear(jnp.ones_like(change))
+        return change * jnp.where(height > 0, 1 / jnp.where(height > 0, height, 1), 0)
+
+    # Scaled up, since a difference of two tiny masses would be flushed to 0.
+    scale = jnp.where(u < 2.0**-40, 1 / jnp.finfo(u.dtype).eps, 1).astype(u.dtype)
+    return lax.custom_root(lambda x: scale * cdf(x) - scale * u, u, _bisected, divided)
+
+
+def _bisected(excess: Callable[[Array], Array], u: Array) -> Array:
+    """The least x in [0, 1] whose excess is not negative, by bisection on the bits of x."""
     kind = integer_like(u.dtype)
 
     def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
         middle = low + (high - low) // 2
-        enough = cdf(lax.bitcast_convert_type(middle, u.dtype)) >= u
+        enough = excess(lax.bitcast_convert_type(middle, u.dtype)) >= 0
         return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
     ends = jnp.zeros(u.shape, kind), lax.bitcast_convert_type(jnp.ones_like(u), kind)

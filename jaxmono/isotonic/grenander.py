@@ -19,7 +19,7 @@ from jaxmono.kernels.sorting import sort_positive
 
 
 def as_histogram(fit: Pieces, shift: Array | float = 0.0) -> Histogram:
-    return unchecked(jnp.pad(fit.ends, (1, 0)), jnp.log(fit.heights) + shift)
+    return unchecked(jnp.pad(fit.ends, (1, 0)), jnp.log(lax.stop_gradient(fit.heights)) + shift)
 
 
 @compiled(static=(3,), batch=lambda x, *_: streams(x))

@@ -199,7 +199,8 @@ def _lower_on_cpu(context: Any, *values: Any, call: _Call) -> Any:
             )
             in_turns = call.operation.in_turns and partitions == 1
             if call.operation.kernel and not empty and library.is_ready():
-                return ffi.lower_kernel(context, values, call, partitions)
+                # A context serves only once, and the schedule may yet need this one.
+                return ffi.lower_kernel(context.replace(), values, call, partitions)
     except Exception as error:
         library.warn_of_schedules(
             f"JAX {jax.__version__} cannot call the kernels ({error!r:.200})", "Upgrade jaxmono"

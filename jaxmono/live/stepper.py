@@ -27,7 +27,7 @@ _SMALL = 2048
 
 def _as(array: Array, dtype: Any) -> Array:
     """`jnp.asarray` that lets random keys pass."""
-    return array if getattr(array, "dtype", None) == dtype else jnp.asarray(array, dtype)
+    return array if isinstance(array, Array) and array.dtype == dtype else jnp.asarray(array, dtype)
 
 
 class _Layout(NamedTuple):

@@ -35,14 +35,16 @@ int main() {
     std::cout << batch->fault() << '\n';
     std::vector<std::thread> pool;
     if (batch->fault().empty()) {
-      while (Index(pool.size()) + 1 < threads) pool.emplace_back([batch] { batch->work(true); });
-      batch->work(false);
-      if (!batch->finish()) return 1;
+      const auto wake = [&](Index helpers) {
+        for (Index i = std::min(helpers, threads - 1); i > 0; --i)
+          pool.emplace_back([batch] { batch->help(); });
+      };
+      if (!batch->run(wake)) return 1;
       for (std::size_t i = operands; i < buffers.size(); ++i)
         std::cout.write(buffers[i].data, bytes(buffers[i]));
       // As with XLA's pool, a thread may come to the batch after its buffers have gone.
       memory.clear(), shapes.clear();
-      pool.emplace_back([batch] { batch->work(true); });
+      pool.emplace_back([batch] { batch->help(); });
     }
     std::cout.flush();
     for (std::thread& thread : pool) thread.join();

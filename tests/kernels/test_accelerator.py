@@ -57,6 +57,23 @@ class TestAnswers:
         found = jm.ExpertAggregation(experts).log_likelihoods(x)
         np.testing.assert_allclose(found, expected, atol=1e-4, rtol=2e-7)
 
+    @pytest.mark.parametrize("n", [130, 5000])
+    def test_mild_experts_that_fall_behind_as_fast_as_they_can_and_come_back(self, n):
+        heights = np.linspace(1, 1.937, 40)  # up to just under the widest spread that is mild
+        experts = jm.Histogram([0, 0.5, 1], np.log([heights, 2 - heights]).T)
+        ea, x = jm.ExpertAggregation(experts), np.where(np.arange(n) < n / 7, 0.9, 0.1).astype("f")
+        assert ea.table.mild
+        assert jm.ExpertAggregation(jm.experts.geometric()).table.mild
+        for stream in (x, x[::-1]):
+            close(ea.log_likelihoods(stream), oracles.aggregation(experts, stream))
+
+    def test_experts_that_were_made_steep_after_the_fact_give_no_wrong_number(self):
+        ea, x = jm.ExpertAggregation(jm.experts.geometric()), np.repeat([0.01, 0.99], 80)
+        steep = jm.experts.geometric(ratios=[0.95, 0.5, 0.1, 1e-3, 1e-6])
+        swapped = ea._with(table=ea.table._with(experts=steep))
+        found = np.asarray(swapped.log_likelihoods(x.astype("f")))
+        close(found[np.isfinite(found)], oracles.aggregation(steep, x)[np.isfinite(found)])
+
     @pytest.mark.parametrize("dtype", [np.float64], indirect=True)
     def test_a_mixture_of_few(self, dtype, tolerance, rng):
         x, powers = rng.beta(0.5, 1, 200).astype(dtype), np.array([0.25, 0.5, 1.0])

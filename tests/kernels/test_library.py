@@ -11,6 +11,7 @@ import pytest
 import jaxmono as jm
 from jaxmono.cli.main import main
 from jaxmono.kernels import build, library
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.draws import random_bits
 
 needs_kernels = pytest.mark.skipif(not (build.BUILT / build.STAMP).exists(), reason="not built")
@@ -89,3 +90,21 @@ def test_random_bits_are_jax_s_own(partitionable):
     with jax.threefry_partitionable(partitionable):
         for key in keys:
             np.testing.assert_array_equal(random_bits(key, (3, 50)), jax.random.bits(key, (3, 50)))
+
+
+@needs_kernels
+def test_a_jax_that_cannot_lower_the_kernels_gets_the_schedules(monkeypatch):
+    monkeypatch.delattr(jax.ffi, "ffi_lowering")
+    jax.clear_caches()
+    with pytest.warns(RuntimeWarning, match="cannot call the kernels.*ffi_lowering"):
+        assert fit() == [1, 1]
+    jax.clear_caches()
+
+
+@needs_kernels
+@pytest.mark.parametrize(
+    ("kernel", "words"), [("absent", "'absent' does not exist"), ("search", "takes 2 operands")]
+)
+def test_a_call_that_does_not_suit_its_kernel_is_an_error(kernel, words):
+    with pytest.raises(Exception, match=words):
+        Operation(kernel, lambda x: x, lambda x: x)(np.ones(3, np.float32)).block_until_ready()

@@ -303,7 +303,7 @@ def test_a_call_that_does_not_fit_is_refused_at_the_door(kernel, rng):
 
 def test_threads_share_a_batch_without_a_race(tmp_path, rng):
     with built(build.PORTABLE, ["-fsanitize=thread"], tmp_path) as driver:
-        for count in (1, 3, 33, 200):
+        for count in (1, 28, 33, 200):
             x, like = rng.random((count, 150), np.float32), (150, np.float32)
             rows, prior = rng.normal(size=(1, 6 * 40)).astype("f"), np.zeros((1, 40), "f")
             whole = [np.full((1, 1), value) for value in (*np.int32([0, 150]), *np.float32([0, 4]))]

@@ -32,23 +32,45 @@ class Batch {
   // Why this call must not be made, or an empty text if it may.
   const std::string& fault() const { return fault_; }
 
-  // How many of so many threads are worth waking.
-  Index useful_threads(Index available) const {
-    return streams_ * result_items_ < kWorthThreads ? 1 : std::min(available, streams_);
+  // Run the batch, and say whether there was memory for it. `wake(helpers)` is called at most once,
+  // and should have up to so many other threads call `help`.
+  template <class Wake> bool run(Wake wake) {
+    if (streams_ > 1 && streams_ * result_items_ >= kWorthThreads) wake(streams_ - 1);
+    work(false);
+    // Only threads that have taken a share are waited for, so a busy pool cannot block this.
+    if (finished_ < streams_) {
+      const auto patience = Clock::now() + kWaking;
+      while (finished_ < streams_ && Clock::now() < patience) continue;
+      std::unique_lock lock(mutex_);
+      all_finished_.wait(lock, [&] { return finished_ == streams_; });
+    }
+    return !out_of_memory_;
   }
 
-  // Take shares of the streams until none is left. A thread that comes too late touches no buffer.
-  //
-  // The caller takes them from the front and its helpers from the back. So in a loop of calls, a
-  // stream's state mostly stays in one core's cache.
+  // A helper that comes too late, even after `run` has returned, touches no buffer.
+  void help() { work(true); }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+
+  // About how long a thread takes to wake. A shorter wait is spent awake.
+  static constexpr std::chrono::microseconds kWaking{50};
+  // A batch with fewer items in its results is finished before another thread could wake.
+  static constexpr Index kWorthThreads = 4096;
+  // A batch is handed out in about so many shares. Neighbouring streams share cache lines, which
+  // two threads would otherwise pass back and forth.
+  static constexpr Index kShares = 32;
+
+  // Take shares until none is left. The caller takes them from the front and its helpers from the
+  // back, so that in a loop of calls a stream's state mostly stays in one core's cache.
   void work(bool helper) {
-    const Index length = 1 + streams_ / kShares, shares = (streams_ + length - 1) / length;
+    const Index length = (streams_ + kShares - 1) / kShares;
     std::unique_ptr<Kernel> kernel;
     Array arrays[kMostArrays];
     std::copy(arrays_.begin(), arrays_.end(), arrays);
     Index taken = 0;
-    for (Index own = 0; claimed_++ < shares; ++own) {
-      const Index first = length * (helper ? shares - ++from_back_ : own);
+    for (Index own = 0; claimed_++ * length < streams_; ++own) {
+      const Index first = length * (helper ? (streams_ - 1) / length - from_back_++ : own);
       const Index end = std::min(first + length, streams_);
       taken += end - first;
       try {
@@ -64,27 +86,6 @@ class Batch {
     const std::lock_guard lock(mutex_);
     if ((finished_ += taken) == streams_) all_finished_.notify_one();
   }
-
-  // Wait for the threads that have taken a stream, and say whether there was memory for them all.
-  // No other thread is waited for, so a busy pool cannot block this.
-  bool finish() {
-    if (finished_ < streams_) {
-      const auto patience = std::chrono::steady_clock::now() + kWorthSleep;
-      while (finished_ < streams_ && std::chrono::steady_clock::now() < patience) continue;
-      std::unique_lock lock(mutex_);
-      all_finished_.wait(lock, [&] { return finished_ == streams_; });
-    }
-    return !out_of_memory_;
-  }
-
- private:
-  // A batch with fewer items in its results is finished before another thread could wake.
-  static constexpr Index kWorthThreads = 4096;
-  // Waking from sleep takes about this long, so a shorter wait is spent awake.
-  static constexpr std::chrono::microseconds kWorthSleep{50};
-  // A batch is handed out in about so many shares. Neighbouring streams share cache lines, which
-  // two threads would otherwise pass back and forth.
-  static constexpr Index kShares = 32;
 
   std::string check(std::string_view name, std::size_t operands) {
     if (operands == 0 || operands > buffers_.size()) return "was given no operands";

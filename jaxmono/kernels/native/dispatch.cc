@@ -41,10 +41,11 @@ ffi::Error run(ffi::ThreadPool pool, std::string_view name, Index markers,
   const auto batch =
       std::make_shared<Batch>(name, shape, std::move(buffers), operands.size() - markers);
   if (!batch->fault().empty()) return ffi::Error::InvalidArgument(batch->fault());
-  for (Index i = batch->useful_threads(pool.num_threads()); i > 1; --i)
-    pool.Schedule([batch] { batch->work(true); });
-  batch->work(false);
-  if (batch->finish()) return ffi::Error::Success();
+  const auto wake = [&](Index helpers) {
+    for (Index i = std::min(helpers, pool.num_threads() - 1); i > 0; --i)
+      pool.Schedule([batch] { batch->help(); });
+  };
+  if (batch->run(wake)) return ffi::Error::Success();
   return {ffi::ErrorCode::kResourceExhausted, "jaxmono ran out of memory. Pass less data at once."};
 }
 

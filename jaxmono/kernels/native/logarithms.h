@@ -43,7 +43,7 @@ template <class V> Scaled<V> scaled(V x) {
 }
 
 // exp(head + rest), for a finite head and a small rest.
-template <class V> Scaled<V> scaled_exp(V head, V rest = V{}) {
+template <class V> inline Scaled<V> scaled_exp(V head, V rest = V{}) {
   using T = Lane<V>;
   using F = Format<T>;
   constexpr int degree = F::kSingle ? 7 : 13;
@@ -55,13 +55,16 @@ template <class V> Scaled<V> scaled_exp(V head, V rest = V{}) {
   } taylor;
   const V exponent = (head * T(1 / kLog2) + T(1.5) * F::kWhole) - T(1.5) * F::kWhole;
   const V small = (head - exponent * F::kLog2Head) - exponent * F::kLog2Rest + rest;
-  V sum = splat(T(taylor.terms[degree]));
-  for (int i = degree - 1; i >= 0; --i) sum = sum * small + T(taylor.terms[i]);
-  return {sum, exponent};
+  // The even and the odd powers are summed side by side, which halves the wait for each product.
+  const V square = small * small;
+  V odd = splat(T(taylor.terms[degree])), even = splat(T(taylor.terms[degree - 1]));
+  for (int i = degree - 2; i > 1; i -= 2)
+    odd = odd * square + T(taylor.terms[i]), even = even * square + T(taylor.terms[i - 1]);
+  return {1 + (small + square * (even + small * odd)), exponent};
 }
 
 // exp(x) times 2^shift, where that does not overflow. It is 0 for minus infinity and for NaN.
-template <class V> V exp_of(V x, Lane<V> shift = 0) {
+template <class V> inline V exp_of(V x, Lane<V> shift = 0) {
   const auto [mantissa, exponent] = scaled_exp(greater(x, splat<Lane<V>>(-1e4)));
   return mantissa * power_of_two(exponent + shift);
 }

@@ -60,8 +60,9 @@ template <class T> class Spline {
   static constexpr int kMembersTogether = 8, kStep = kLanes<double>;
   // The knots that a cell depends on, and how many of those its span shares with the next.
   static constexpr int kOrder = 4, kOverlap = kOrder - 1;
-  // Rows of a matrix that are multiplied together. Their 16 products fill the registers.
-  static constexpr int kBlock = 4;
+  // Rows of a matrix that are multiplied together. Their 16 products would fill all the registers
+  // but AVX-512's, so narrower builds take half of them at a time.
+  static constexpr int kBlock = 4, kRowsInRegisters = JAXMONO_VECTOR_BYTES == 64 ? 4 : 2;
 
   using Doubles = Vector<double>;
   using Vectors = std::vector<Doubles>;
@@ -214,14 +215,17 @@ template <class T> class Spline {
   // Call `take(i, j, sum)` with the product of each of a block of rows of `a` with each of `b`'s.
   template <class Take>
   static void products(const Doubles* a, const Doubles* b, Index stride, Index length, Take take) {
-    Doubles sums[kBlock][kBlock] = {};
-    for (Index k = 0; k < length; ++k) {
-      for (int i = 0; i < kBlock; ++i) {
-        for (int j = 0; j < kBlock; ++j) sums[i][j] += a[i * stride + k] * b[j * stride + k];
+    for (int top = 0; top < kBlock; top += kRowsInRegisters) {
+      Doubles sums[kRowsInRegisters][kBlock] = {};
+      for (Index k = 0; k < length; ++k) {
+        for (int i = 0; i < kRowsInRegisters; ++i) {
+          for (int j = 0; j < kBlock; ++j)
+            sums[i][j] += a[(top + i) * stride + k] * b[j * stride + k];
+        }
       }
-    }
-    for (int i = 0; i < kBlock; ++i) {
-      for (int j = 0; j < kBlock; ++j) take(i, j, sums[i][j]);
+      for (int i = 0; i < kRowsInRegisters; ++i) {
+        for (int j = 0; j < kBlock; ++j) take(top + i, j, sums[i][j]);
+      }
     }
   }
 
@@ -290,15 +294,18 @@ template <class T> class Spline {
   void newton(Index first, Out<T> terms) {
     const Doubles* axes = of(axes_, first, knots_ * width_);
     gather(of(masses_, first, cells_));
-    for (Index r = 0; r < width_; ++r) {
-      Doubles mean{}, slope{};
+    for (Index top = 0; top < width_; top += kBlock) {
+      Doubles means[kBlock] = {}, slopes[kBlock] = {};
       for (Index k = 0; k < knots_; ++k) {
-        mean += axes[r * knots_ + k] * knot_means_[k];
-        slope += axes[r * knots_ + k] * knot_slopes_[k];
+        for (int i = 0; i < kBlock; ++i) {
+          const Doubles axis = axes[(top + i) * knots_ + k];
+          means[i] += axis * knot_means_[k], slopes[i] += axis * knot_slopes_[k];
+        }
       }
-      means_[r] = mean;
-      step_[r] = r < rank_ ? slope - load_as<double>(&terms[r * members_ + first]) : slope;
+      std::copy_n(means, kBlock, &means_[top]), std::copy_n(slopes, kBlock, &step_[top]);
     }
+    // The penalty is half the squared length of the terms.
+    for (Index r = 0; r < rank_; ++r) step_[r] -= load_as<double>(&terms[r * members_ + first]);
     factorise(axes);
     solve();
     draw(axes);
