@@ -11,8 +11,9 @@ from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.densities import Histogram, Uniform, histogram, mixture
-from jaxmono.estimators.guarded import Guarded, advanced, warn_of_constants
-from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, parts, start
+from jaxmono.estimators.guarded import Guarded, advanced
+from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
+from jaxmono.estimators.parts import parts, warn_of_constants
 from jaxmono.estimators.rescaled import Rescaled
 from jaxmono.kernels.sharding import compiled, scan
 

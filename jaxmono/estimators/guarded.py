@@ -1,18 +1,17 @@
 """The base of the built-in estimators, which handles bad input, capacity and precision for them."""
 
 import abc
-import itertools
-from typing import Any, ClassVar, NamedTuple, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmono.core import checks
-from jaxmono.core.derivatives import held_constant
 from jaxmono.core.numerics import Values, at_least_tiny, is_concrete
 from jaxmono.densities import histogram
-from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream, parts
+from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream
+from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.sharding import compiled
 
 # An endless stream stops counting here, short of overflow.
@@ -28,29 +27,24 @@ class State(NamedTuple):
 
 
 class Guarded(Estimator):
-    """A built-in estimator. It writes these hooks, and this class makes its public methods.
+    """A built-in estimator. It writes the four hooks below, and this makes its public methods.
 
-    | hook | its job | needed |
-    | --- | --- | --- |
-    | `_start` | the memory before any data | always |
-    | `_advance` | score some observations and learn from them | always |
-    | `_density` | the next prediction | always |
-    | `_score_stream` | score a whole stream | if that is quicker with no state to hand on |
-    | `_capacity` | the room in a state | if the state grows with the data |
-
+    One whose state grows with the data also writes the fifth, `_capacity`.
     Hooks run under `jit`, on one stream. They see only observations in (0, 1], in the dtype of the
     memory, and never none.
     """
 
-    # What to call its data and settings in a warning, if it has no derivative in them.
-    _held_constant: ClassVar[str] = ""
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """The hooks would pass a user's own methods by, so the plain ways take over from them."""
+        super().__init_subclass__(**kwargs)
+        if cls._own_methods & {"update", "extend"} == {"update"}:
+            cls.extend = Estimator.extend  # type: ignore[method-assign]
+        if cls._own_methods and "log_likelihoods" not in cls._own_methods:
+            cls.log_likelihoods = Estimator.log_likelihoods  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[Any, Array | bool]:
-        """The memory before any data, and whether the settings are sound.
-
-        That is the traced form of the constructor's checks. If it is false, all scores are NaN.
-        """
+        """The memory before any data, and whether traced settings pass the constructor's checks."""
 
     @abc.abstractmethod
     def _advance(self, state: State, xs: Array) -> tuple[Any, Array]:
@@ -61,7 +55,7 @@ class Guarded(Estimator):
         """The density that will score the next observation."""
 
     def _score_stream(self, x: Array) -> Array:
-        """The scores of a stream [n], from the start."""
+        """The scores of a stream [n]. Write it only if that is quicker with no state to hand on."""
         state = _init(self, x.size, x.dtype)
         return self._advance(state, x)[1] + state.penalty
 
@@ -91,7 +85,7 @@ class Guarded(Estimator):
         return _taken(self, state, xs) if xs.size else (state, xs)
 
     def log_likelihoods(self, x: Values) -> Array:
-        return _by_short_cut(self, checks.observed_streams(x))
+        return _whole_streams(self, checks.observed_streams(x))
 
     def density(self, state: State) -> Any:
         warn_of_constants(self, None)
@@ -102,26 +96,13 @@ def counted(count: Array, more: Array | int) -> Array:
     return jnp.minimum(count + more, LAST_COUNT)
 
 
-def warn_of_constants(estimator: Estimator, x: Any) -> None:
-    """Warn if a derivative reaches the data or settings of a part that holds them constant.
-
-    That part warns too, but only when it is traced, and `jit` may have a trace of it already.
-    """
-    if is_concrete(estimator, x):
-        return
-    # A user's own estimator may stop the derivative itself, so no part after one is looked at.
-    for part in itertools.takewhile(lambda part: not part._own_methods, parts(estimator)):
-        if isinstance(part, Guarded) and part._held_constant:
-            held_constant(part._held_constant, (part, x))
-
-
-def _has_short_cuts(estimator: Estimator) -> TypeGuard[Guarded]:
+def _by_hooks(estimator: Estimator) -> TypeGuard[Guarded]:
     return isinstance(estimator, Guarded) and not estimator._own_methods
 
 
 def advanced(estimator: Estimator, state: Any, xs: Array) -> tuple[Any, Array]:
     """Any estimator's `extend`, for observations [n] that are known to lie in (0, 1]."""
-    if _has_short_cuts(estimator):
+    if _by_hooks(estimator):
         return _advanced(estimator, state, xs, state.penalty)
     if xs.size > 1:
         return estimator.extend(state, xs)
@@ -131,20 +112,16 @@ def advanced(estimator: Estimator, state: Any, xs: Array) -> tuple[Any, Array]:
 
 def stream_scores(estimator: Estimator, x: Array) -> Array:
     """Any estimator's `log_likelihoods`, for one stream that is known to lie in (0, 1]."""
-    return (
-        estimator._score_stream(x) if _has_short_cuts(estimator) else estimator.log_likelihoods(x)
-    )
+    return estimator._score_stream(x) if _by_hooks(estimator) else estimator.log_likelihoods(x)
 
 
 def log_bets(calibrator: Any, p: Array) -> Array:
     """Any calibrator's `log_likelihoods`, for p-values that are traced or have been checked."""
     estimator = as_estimator(calibrator)
-    return (
-        _by_short_cut(estimator, p) if _has_short_cuts(estimator) else estimator.log_likelihoods(p)
-    )
+    return _whole_streams(estimator, p) if _by_hooks(estimator) else estimator.log_likelihoods(p)
 
 
-def _by_short_cut(estimator: Guarded, x: Array) -> Array:
+def _whole_streams(estimator: Guarded, x: Array) -> Array:
     warn_of_constants(estimator, x)
     return batch_scores(type(estimator)._score_stream, estimator, x)
 

@@ -2,16 +2,15 @@
 
 import abc
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time
-from jaxmono.core.numerics import Values, as_float
+from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, Module
 from jaxmono.kernels.sharding import compiled, over_streams, scan, streams
 
@@ -37,20 +36,12 @@ class Estimator(Module, abc.ABC):
 
     # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
     _own_methods: ClassVar[frozenset[str]] = frozenset()
-    # Whether observations must lie in [0, 1]. If not, `update` checks them.
-    _on_unit_interval: ClassVar[bool] = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        """A built-in estimator's short cuts would pass a user's methods by, so they are dropped."""
         super().__init_subclass__(**kwargs)
         names = "init", "update", "extend", "log_likelihoods"
         homes = {name: getattr(getattr(cls, name), "__module__", None) or "" for name in names}
-        own = frozenset(name for name, home in homes.items() if not home.startswith("jaxmono."))
-        cls._own_methods = own
-        if "update" in own and "extend" not in own:
-            cls.extend = Estimator.extend  # type: ignore[method-assign]
-        if own and "log_likelihoods" not in own:
-            cls.log_likelihoods = Estimator.log_likelihoods  # type: ignore[method-assign]
+        cls._own_methods = frozenset(k for k in names if not homes[k].startswith("jaxmono."))
 
     @abc.abstractmethod
     def init(self, capacity: int | None = None) -> Any:
@@ -66,28 +57,20 @@ class Estimator(Module, abc.ABC):
 
     def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
         """`update` for each of the observations `xs` [n] in turn."""
-        xs = one_stream(xs, self._on_unit_interval)
+        xs = one_stream(xs)
         return _extend(Carrier(self), state, xs) if xs.size else (state, xs)
 
     def log_likelihoods(self, x: Values) -> Array:
         """log f_t(x_t) at every step of each stream: [..., n] to [..., n]."""
-        return batch_scores(_from_the_start, self, _streams(x, self._on_unit_interval))
+        return batch_scores(from_the_start, self, checks.observed_streams(x))
 
     def _capacity(self, state: Any) -> int | None:
         """The observations that a state can hold, if that is known to be limited."""
         return None
 
 
-def _streams(x: Values, on_unit_interval: bool) -> Array:
-    if on_unit_interval:
-        return checks.observed_streams(x)
-    checks.require_stream(x := as_float(along_time("x", x)))
-    return x
-
-
-def one_stream(xs: Values, on_unit_interval: bool = True) -> Array:
-    xs = along_time("xs", xs)
-    xs = checks.observations(xs, "xs") if on_unit_interval else as_float(xs)
+def one_stream(xs: Values) -> Array:
+    xs = checks.observations(along_time("xs", xs), "xs")
     if xs.ndim != 1:
         raise ValueError(f"xs has shape {xs.shape}. Pass one stream, and use jax.vmap for many.")
     return xs
@@ -102,30 +85,14 @@ def start(estimator: Any, capacity: int | None, dtype: jnp.dtype) -> Any:
     return estimator.init(capacity) if parameters.keys() - {"dtype"} else estimator.init(**options)
 
 
-def parts(estimator: Estimator) -> Iterator[Estimator]:
-    """An estimator and all those within it, which are its fields or are listed in them."""
-    yield estimator
-    for field in jax.tree.leaves(list(vars(estimator).values()), lambda x: isinstance(x, Module)):
-        yield from parts(field) if isinstance(field, Estimator) else ()
-
-
-def _screened(estimator: Estimator, x: Array) -> tuple[Array, Array]:
-    """Observations that are safe to take, and which steps follow one that was not."""
-    if not estimator._on_unit_interval:
-        return x, jnp.zeros(x.shape, bool)
-    safe, bad = checks.made_safe(x)
-    return safe, checks.from_first(bad)
-
-
 @compiled()
 def _extend(carrier: Carrier, state: Any, xs: Array) -> tuple[Any, Array]:
-    estimator = carrier.value
-    safe, spoilt = _screened(estimator, xs)
-    state, log_f = scan(lambda state, x: estimator.update(state, x), state, safe)
-    return state, jnp.where(spoilt, jnp.nan, log_f.astype(xs.dtype))
+    safe, bad = checks.made_safe(xs)
+    state, log_f = scan(lambda state, x: carrier.value.update(state, x), state, safe)
+    return state, jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(xs.dtype))
 
 
-def _from_the_start(estimator: Estimator, x: Array) -> Array:
+def from_the_start(estimator: Estimator, x: Array) -> Array:
     return estimator.extend(start(estimator, x.size, x.dtype), x)[1]
 
 
@@ -136,9 +103,9 @@ def batch_scores(score: Callable[[Any, Array], Array], estimator: Estimator, x: 
 
 @compiled(static=(0,), batch=lambda _, estimator, x: streams(x))
 def _log_likelihoods(score: Callable[[Any, Array], Array], estimator: Estimator, x: Array) -> Array:
-    safe, spoilt = _screened(estimator, x)
+    safe, bad = checks.made_safe(x)
     log_f = over_streams(lambda xs: score(estimator, xs), safe)
-    return jnp.where(spoilt, jnp.nan, log_f.astype(x.dtype))
+    return jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(x.dtype))
 
 
 class _Adapter(Estimator):
@@ -160,7 +127,7 @@ class _Adapter(Estimator):
 
     def _scores(self, x: Array) -> Array:
         own = getattr(self.carrier.value, "log_likelihoods", None)
-        return _from_the_start(self, x) if own is None else own(x)
+        return from_the_start(self, x) if own is None else own(x)
 
 
 def as_estimator(candidate: Any) -> Estimator:

@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.derivatives import held_constant
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators.guarded import Guarded, State
+from jaxmono.estimators.parts import HeldConstant
 from jaxmono.isotonic.grenander import as_histogram
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.grenander import fit_sorted
@@ -22,7 +22,7 @@ from jaxmono.kernels.sorting import sort_positive
 _STEPS_PER_REPLAY = 32
 
 
-class OnlineGrenander(Guarded):
+class OnlineGrenander(Guarded, HeldConstant):
     """The maximum-likelihood decreasing density of the past, within [lower, upper].
 
     It starts uniform. Where the fit would be 0 beyond the largest point, its last height
@@ -41,8 +41,6 @@ class OnlineGrenander(Guarded):
 
     lower: ArrayLike = 0.0
     upper: ArrayLike = math.inf
-
-    _held_constant = "OnlineGrenander's data or bounds"
 
     # The memory is [capacity + 1]: the observations in order of size, then ones.
 
@@ -88,7 +86,7 @@ class OnlineGrenander(Guarded):
 def _constants(og: OnlineGrenander, *arrays: Array) -> tuple[Any, ...]:
     """Some arrays and then the bounds, with no derivative."""
     bounds = Bounds.of(og.lower, og.upper, arrays[0].dtype)
-    return held_constant(og._held_constant, (*arrays, bounds))
+    return og._constant((*arrays, bounds))
 
 
 def _held(state: State) -> Array:

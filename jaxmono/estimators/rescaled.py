@@ -12,7 +12,8 @@ from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.rescaled import Interval
 from jaxmono.estimators.guarded import log_bets
-from jaxmono.estimators.interface import Estimator, as_estimator, start
+from jaxmono.estimators.interface import Estimator, as_estimator, from_the_start, start
+from jaxmono.kernels.sharding import over_streams, scan
 
 
 class Rescaled(Estimator):
@@ -33,8 +34,6 @@ class Rescaled(Estimator):
 
     estimator: Estimator
     interval: Interval
-
-    _on_unit_interval = False
 
     def __init__(self, estimator: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
         self._set(estimator=as_estimator(estimator), interval=Interval(low, high, bool(reflect)))
@@ -65,12 +64,20 @@ class Rescaled(Estimator):
         return state, self._stretched(log_f)
 
     def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
+        if self._own_methods & {"update", "extend"} == {"update"}:
+            return scan(
+                lambda state, x: self.update(state, x), state, as_float(along_time("xs", xs))
+            )
         state, log_f = self.estimator.extend(state, self.to_unit(along_time("xs", xs)))
         return state, self._stretched(log_f)
 
     def log_likelihoods(self, x: Values) -> Array:
         unit = self.to_unit(along_time("x", x))
         checks.require_stream(unit)
+        if self._own_methods and "log_likelihoods" not in self._own_methods and unit.size:
+            return over_streams(
+                lambda xs: from_the_start(self, xs), as_float(x).reshape(unit.shape)
+            )
         return self._stretched(log_bets(self.estimator, unit))
 
     def density(self, state: Any) -> densities.Rescaled:

@@ -71,7 +71,7 @@ _unpack = jax.jit(_Layout.unpack, static_argnums=0)
 
 @jax.jit
 def _advance(calibrator: Estimator, state: Any, p: Array) -> tuple[Any, Array]:
-    state, log_f = advanced(calibrator, state, at_least_tiny(p).ravel())
+    state, log_f = advanced(calibrator, state, at_least_tiny(jnp.ravel(p)))
     return state, log_f.reshape(p.shape)
 
 
@@ -94,7 +94,7 @@ def _compiled_for_one(settings: _Layout, states: _Layout) -> Callable[..., tuple
             settings, states, calibrator, state, jax.lax.bitcast_convert_type(bits, jnp.float64)
         )
 
-    with on_host(), jax.disable_jit(False):
+    with on_host():
         shapes = (jax.eval_shape(s.pack, jax.tree.unflatten(*s)) for s in (settings, states))
         return jit_for_latency(step).lower(*shapes, np.zeros(2, np.uint32)).compile()
 
@@ -121,6 +121,10 @@ class Stepper:
 
     def one(self, packed: Packed, p: float) -> tuple[Packed, float]:
         """The state after a p-value in [0, 1], and the log of the bet on it."""
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with on_host():  # A program that was compiled ahead cannot be called then.
+                packed, log_bets = self._many(packed, np.array([p]))
+            return packed, log_bets.item()
         packed, log_f = self._step_one(
             self._calibrator, packed, np.array((p,), np.float64).view(np.uint32)
         )
@@ -131,5 +135,8 @@ class Stepper:
         if p.size == 1:
             packed, log_bet = self.one(packed, np.asarray(p).item())
             return packed, np.array([log_bet])
+        return self._many(packed, p)
+
+    def _many(self, packed: Packed, p: np.ndarray | Array) -> tuple[Packed, np.ndarray]:
         packed, log_f = _step_many(self._settings, self._states, self._calibrator, packed, p)
         return packed, np.asarray(log_f)

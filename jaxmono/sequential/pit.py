@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import Values, is_concrete
-from jaxmono.estimators.guarded import warn_of_constants
 from jaxmono.estimators.interface import Estimator, as_estimator
+from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.sharding import compiled, streams
 from jaxmono.sequential.testing import SequentialTest, lagged_bets, log_wealth_of, verdict
 

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
-from jaxmono.estimators.guarded import log_bets, warn_of_constants
+from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator, as_estimator
+from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.running import running_max, running_sum
 from jaxmono.kernels.sharding import compiled, over_streams, streams
 from jaxmono.sequential.conformal import Side, p_values_by_side, require_direction
