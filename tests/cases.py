@@ -134,13 +134,18 @@ def _fitted(s, x):
     return jm.fit_experts(experts(s), x, steps=1, optimizer=SGD).estimator.log_prior
 
 
-_TILTED = np.linspace(1, 0.2, 40)[:, None] ** np.arange(3)
-_MANY = jm.Histogram(EDGES, np.log(_TILTED / (_TILTED @ np.diff(EDGES))[:, None]))
+def _many_experts(s):
+    """So many that the derivative in their prior takes its own rule."""
+    heights = np.linspace(1, 0.2, 40)[:, None] ** np.arange(3)
+    many = jm.Histogram(EDGES, np.log(heights / (heights @ np.diff(EDGES))[:, None]))
+    return jm.ExpertAggregation(many, jnp.arange(40.0) * s / 9)
+
+
 CASES = {
     **{name: _scores(make) for name, make in TUNABLE.items()},
     # The defaults are made of the others.
     **{name: _scores(lambda s, name=name: OTHERS[name]()) for name in list(OTHERS)[:4]},
-    "many experts": _scores(lambda s: jm.ExpertAggregation(_MANY, jnp.arange(40.0) * s / 9)),
+    "many experts": _scores(_many_experts),
     "nested": _scores(lambda s: jm.Mixture([TUNABLE["og"](s), TUNABLE["ea"](s)])),
     **{f"{name} in steps": _in_steps(TUNABLE[name]) for name in ("og", "ea", "mixture")},
     "weights": Case(_weights, False),
