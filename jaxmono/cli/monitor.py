@@ -1,6 +1,7 @@
 """Test a file of p-values, scores or PIT values, and say where the evidence crossed."""
 
 import argparse
+import contextlib
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from jaxmono.cli.monitoring.evidence import Saved
 from jaxmono.cli.monitoring.settings import KINDS, Settings
 from jaxmono.cli.reading import Dialect, follow_column, read_column
 from jaxmono.core import plots
+from jaxmono.storage import archive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        help="a table, JSON, Excel, Parquet or .npy, compressed or not; - for standard input",
+        help="a table, JSON, Excel, Parquet, Feather or .npy, compressed or not; - for stdin",
     )
     add("--column", help="a name in any case, a position counted from 1, or a dotted JSON path")
     add("--kind", choices=KINDS, help="default: p-values, or scores with --run-length")
@@ -63,6 +65,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    def waiting() -> None:
+        print(f"jaxmono: waiting for another run that is using {arguments.state}", file=sys.stderr)
+
+    with archive.locked(arguments.state, waiting) if arguments.state else contextlib.nullcontext():
+        _run(arguments)
+
+
+def _run(arguments: argparse.Namespace) -> None:
     saved = Saved.at(arguments.state)
     settings = Settings.of(arguments, saved.settings() if saved else {})
     if arguments.shuffle and (arguments.follow or settings.run_length or settings.lag > 1):

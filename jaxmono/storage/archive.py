@@ -2,17 +2,20 @@
 
 import contextlib
 import functools
+import importlib.util
 import json
 import os
 import stat
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+from jaxmono.core.containers import warn
 
 # The version that is written, for each kind of file. All earlier ones can be read.
 FORMAT_VERSIONS = {"monitor": 1, "study": 2}
@@ -72,6 +75,36 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+@contextlib.contextmanager
+def locked(path: PathLike, waiting: Callable[[], object]) -> Iterator[None]:
+    """Keep other processes from a file between reading and rewriting it.
+
+    Saving replaces the file itself, so the lock is on an empty one beside it. The system lets it go
+    however this process ends. If another has it, this calls `waiting` and then waits.
+    """
+    target = Path(os.path.realpath(path))
+    if importlib.util.find_spec("fcntl") is None or not os.access(target.parent, os.W_OK):
+        yield  # Windows has no such lock, and where nothing can be written nothing can be lost.
+        return
+    import fcntl
+
+    beside = target.with_name(f".{target.name}.lock")
+    # NFS wants a lock's file open for writing, but another user's may allow only reading.
+    mode = os.O_RDWR if not beside.exists() or os.access(beside, os.W_OK) else os.O_RDONLY
+    descriptor = os.open(beside, mode | os.O_CREAT, 0o666)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            waiting()
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        except OSError as error:
+            warn(f"{path} cannot be locked ({error.strerror}). Run one command on it at a time.")
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

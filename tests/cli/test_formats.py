@@ -6,12 +6,16 @@ import io
 import itertools
 import json
 import lzma
+import subprocess
 import sys
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from jaxmono.cli.reading import bulk, column, sources, text
 
@@ -50,6 +54,10 @@ FILES = {
     "gzip": (gzip.compress(CSV[:20]) + gzip.compress(CSV[20:]), None),
     "bzip2": (bz2.compress(CSV), None),
     "xz": (lzma.compress(CSV.decode().encode("utf-16")), None),
+    "padded xz": (lzma.compress(CSV[:20]) + bytes(8) + lzma.compress(CSV[20:]) + bytes(4), None),
+    "bzip2 in parts": (b"".join(map(bz2.compress, (CSV[:9], b"", CSV[9:]))), None),
+    "zstd": (b"".join(pa.compress(part, "zstd", True) for part in (CSV[:9], CSV[9:])), None),
+    "feather": (written(DATED.to_feather), None),
     "zip": (zipped({"a/": "", "a/b.csv.gz": gzip.compress(CSV), "__MACOSX/a": "x"}), None),
     "hash header": (b"##meta\n#" + CSV, None),
     "lines": (FRAME.to_json(orient="records", lines=True), None),
@@ -112,7 +120,7 @@ def test_refusals(content, wanted, words, read):
         read(content, wanted)
 
 
-@pytest.mark.parametrize("name", ["parquet", "excel"])
+@pytest.mark.parametrize("name", ["parquet", "excel", "feather", "zstd"])
 def test_without_the_files_extra(name, read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     monkeypatch.setitem(sys.modules, "python_calamine", None)
@@ -209,3 +217,113 @@ def test_damage_gives_the_right_numbers_or_one_clear_error(name, read, rng):
             assert found.values.tolist() in (VALUES, VALUES[:1])
         elif trial % 2 == 0:
             assert found.values[:-1].tolist() == VALUES[: len(found.values) - 1]
+
+
+@pytest.mark.parametrize("compress", [bz2.compress, lzma.compress, gzip.compress])
+def test_a_later_stream_that_is_damaged_is_not_passed_over(compress, read):
+    first, second = compress(b"p\n0.5\n"), compress(b"0.25\n")
+    for rest in (b"X" + second[1:], second[:12] + bytes(9) + second[21:], second[:-3], b"junk"):
+        with pytest.raises(ValueError, match="damaged or cut short"):
+            read(first + rest)
+
+
+def test_many_streams_in_small_pieces(read, monkeypatch, rng):
+    monkeypatch.setattr(sources, "PIECE", 50)
+    monkeypatch.setattr("jaxmono.cli.reading.compression._READ", 7)
+    values = np.round(rng.random((20, 30)), 4)
+    texts = ["".join(f"{value}\n" for value in part).encode() for part in values]
+    content = b"".join(lzma.compress(part) + bytes(4 * i) for i, part in enumerate(texts))
+    np.testing.assert_array_equal(read(content).values, values.ravel())
+
+
+@pytest.mark.slow
+def test_a_python_without_lzma_or_bz2(tmp_path):
+    (tmp_path / "p.xz").write_bytes(lzma.compress(CSV))
+    program = (
+        "import sys; sys.modules.update(dict.fromkeys(['lzma', 'bz2', '_lzma', '_bz2']));"
+        "from jaxmono.cli.main import main; sys.exit(main(['monitor', sys.argv[1]]))"
+    )
+    command = [sys.executable, "-c", program, tmp_path / "p.xz"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, "built without the lzma module" in done.stderr) == (2, True)
+
+
+def test_hidden_sheets_come_last_and_error_cells_are_mentioned(read):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(old=DATED.assign(p=0.9, q=0.1), new=DATED)))
+    book["old"].sheet_state, book.active = "hidden", 1
+    book["new"].append(["2024-03-04", "#DIV/0!"])
+    content = written(book.save)
+    found = read(content, "p")
+    assert (found.values.tolist(), found.name) == (VALUES, 'column "p" of sheet "new"')
+    assert found.notes()[-1].startswith("skipped 1 empty or NA cell, which may be errors")
+    assert read(content, "q").name == 'column "q" of hidden sheet "old"'
+
+
+def as_parquet(**columns):
+    return written(lambda file: parquet.write_table(pa.table(columns), file))
+
+
+def test_parquet_s_integers_stay_apart_beside_a_null(read):
+    found = read(as_parquet(x=[2**62, None, 2**62 + 1]), unit_interval=False)
+    assert (found.values.tolist(), found.rows.tolist()) == ([2**62, 2**62 + 1], [1, 3])
+    assert found.skipped == 1
+
+
+@pytest.mark.parametrize(
+    ("other", "label"),
+    [
+        (pa.array([1, 2, 3], pa.timestamp("ns")), "1970-01-01 00:00:00.000000001"),
+        (pa.array([b"\xff\x01", b"\xfe\x02", b"\xfd\x03"], pa.binary(2)), "ff01"),
+        (pa.array([b"a", b"b", None]), "a"),
+        (pa.array([[1], [2, 3], None]), None),
+        (pa.array([[1], [2], [3]], pa.list_(pa.timestamp("ns"))), None),
+    ],
+    ids=lambda value: str(getattr(value, "type", "")),
+)
+def test_parquet_with_other_kinds_of_column(other, label, read):
+    found = read(as_parquet(id=other, p=VALUES))
+    assert (found.values.tolist(), found.labels.at(0)) == (VALUES, label)
+
+
+@pytest.mark.parametrize(
+    ("content", "wanted"),
+    [
+        ("step,error\n0,True\n1,FALSE\n2,NA\n3,true\n", "error"),
+        ("True\nFalse\nTrue\n", None),
+        ("name;failed\na;True\nb;False\nc;True\n", None),
+        ("x\nTrue\n0\n1\n", None),
+        ("[true, false, null, true]", None),
+        ('{"ok": true}\n{"ok": false}\n{"ok": true}\n', None),
+        (as_parquet(name=list("abcd"), ok=[True, None, False, True]), None),
+        (workbook(one=pd.DataFrame({"ok": [True, False, True]})), None),
+    ],
+    ids=range(8),
+)
+def test_true_and_false(content, wanted, read):
+    assert read(content, wanted).values.tolist() == [1, 0, 1]
+
+
+@pytest.mark.usefixtures("_small_pieces")
+@pytest.mark.parametrize("tiny", ["3.2e-412", "1E-0330", "0." + "0" * 330 + "1"])
+def test_a_number_too_small_for_float64_is_not_0(tiny, read):
+    cells = ["0.25"] * 300 + [tiny, "0", "0.0e-999"] + ["0.25"] * 300
+    table, listed = "\n".join(f"a;{cell}" for cell in cells), f"[{','.join(cells)}]"
+    lines = "\n".join(f'{{"p": {cell}}}' for cell in cells)
+    for content in (table, table.replace(".", ","), listed, lines, f"p\n{tiny}\n0\n0.0e-999\n"):
+        values = read(content).values
+        assert values[values < 0.25].tolist() == [5e-324, 0, 0]
+
+
+def test_one_of_several_series_in_json(read):
+    series = [
+        {
+            "name": name,
+            "size": 3,
+            "values": [[60 * t, str(scale * p)] for t, p in enumerate(VALUES)],
+        }
+        for name, scale in (("a", 1), ("b", 2))
+    ]
+    content = json.dumps({"data": {"result": series}})
+    assert read(content, "data.result.0.values.1").values.tolist() == VALUES
+    assert read(content, "result[1].values[1]").values.tolist() == [1, 0.25, 0.002]
+    assert read(content, "data.result.size").values.tolist() == [3, 3]

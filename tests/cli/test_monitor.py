@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import stats
 
 import jaxmono as jm
 import oracles
+from jaxmono.storage import archive
 
 
 def lines(values, header="p"):
@@ -196,3 +198,18 @@ def test_following_a_file_as_it_grows_and_is_rotated(tmp_path):
 def test_bad_flags(flags, words, run):
     status, out, err = run(f"monitor - {flags}", "0.5\n-1.5\n")
     assert (status, out, err.count("\n"), words in err) == (2, "", 1, True)
+
+
+def test_a_run_waits_for_another_that_has_its_state(run, tmp_path):
+    flags = "--calibrator power --state state --json"
+    for name, values in (("first", "0.21\n0.32\n"), ("second", "0.43\n0.54\n0.65\n")):
+        (tmp_path / name).write_text(values)
+    run(f"monitor first {flags.replace('state state', 'state earlier')}")
+    with ThreadPoolExecutor(1) as pool:
+        with archive.locked(tmp_path / "state", pytest.fail):
+            later = pool.submit(run, f"monitor second {flags}")
+            with pytest.raises(TimeoutError):
+                later.result(1)
+            (tmp_path / "earlier").rename(tmp_path / "state")  # as the other run's save would
+        _, out, err = later.result(60)
+    assert (json.loads(out)["n"], "waiting for another run" in err) == (5, True)

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmono.cli.reading import delimiters, labels
 from jaxmono.cli.reading.layout import Choice
+from jaxmono.cli.reading.numbers import may_underflow
 
 SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average)\s*:?", re.I)
 _SUMMARY_STARTS = np.array([b"gra", b"sub", b"tot", b"sum", b"ges", b"mea", b"ave"], "S4").view(
@@ -142,6 +143,8 @@ def parse(text: str, width: int, delimiter: str, choice: Choice, mark: str | Non
             continue
         as_floats = cells.values.dtype == np.float64
         if as_floats and (abs(cells.values) >= 2**53).any():
+            continue
+        if as_floats and not cells.values.all() and may_underflow(text):
             continue
         # A row with nothing in it is not to be counted as a missing value.
         gaps = np.isnan(cells.values) if as_floats else cells.values == b""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmono.cli.reading.column import Column, Dialect, Heading, joined
 from jaxmono.cli.reading.labels import Labels, as_text
-from jaxmono.cli.reading.numbers import Marks, is_missing, tidy
+from jaxmono.cli.reading.numbers import Marks, as_digit, is_missing, may_underflow, tidy
 
 
 def _allowing(characters: str) -> np.ndarray:
@@ -26,6 +26,8 @@ class Collector:
         self._values: list[dict[str, np.ndarray]] = []  # for each piece, under each mark
         self._rows: list[np.ndarray] = []
         self._labels = Labels([])
+        self._truth: tuple[int, str] | None = None  # the first True or False, and its row
+        self._only_flags = True  # whether every value so far is 0 or 1
 
     def _add(self, values: dict[str, np.ndarray], kept: np.ndarray, rows: Any, labels: Any) -> None:
         which = slice(None) if kept.all() else kept
@@ -53,7 +55,14 @@ class Collector:
         # Files that were joined end to end repeat their header.
         kept = present & np.array([cell != self.heading.title for cell in cells], bool)
         places = np.flatnonzero(kept).tolist()
-        values = self.marks.parse([cells[i] for i in places], [rows[i] for i in places])
+        digits = [as_digit(cells[i]) for i in places]
+        words = (
+            (rows[i], cells[i])
+            for i, digit in zip(places, digits, strict=True)
+            if digit != cells[i]
+        )
+        self._truth = self._truth or next(words, None)
+        values = self.marks.parse(digits, [rows[i] for i in places])
         self._add(values, kept, rows, labels)
 
     def add_objects(self, cells: Sequence[Any], rows: Sequence[int], labels: Any = None) -> None:
@@ -84,7 +93,9 @@ class Collector:
         except ValueError:
             values[:] = np.inf
         others = np.unique(cells[~plain]).astype(str).tolist()
-        if (abs(values) >= 2**53).any() or not all(is_missing(tidy(cell)) for cell in others):
+        zeros = b" ".join(np.unique(cells[values == 0]).tolist()).decode()
+        inexact = (abs(values) >= 2**53).any() or may_underflow(zeros)
+        if inexact or not all(is_missing(tidy(cell)) for cell in others):
             self.add_text(cells.astype(str).tolist(), rows.tolist(), labels)
         else:
             self.add_numbers(values, rows, labels)
@@ -95,4 +106,10 @@ class Collector:
         values, self._values = joined([piece[mark] for piece in self._values]), []
         rows, self._rows = np.concatenate([np.zeros(0, np.int32), *self._rows]), []
         labels, self._labels = self._labels, Labels([])
+        self._only_flags = self._only_flags and bool(((values == 0) | (values == 1)).all())
+        if self._truth and not self._only_flags:
+            raise ValueError(
+                "row {}: {!r} is not a number. It counts as one only in a column whose numbers are"
+                " all 0 or 1.".format(*self._truth)
+            )
         return Column(self.heading, values, rows, labels, self.skipped)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmono.cli.reading.labels import Labels
 
 MAX_ROWS = 100_000_000
+ROWS_AT_ONCE = 2**17  # of a binary file
 
 
 class Dialect(NamedTuple):
@@ -24,6 +25,7 @@ class Heading(NamedTuple):
     title: str = ""  # as in "p"
     label: str | None = None  # the title of the column that names the rows, if one does
     titles: int = 0  # rows of text above the header
+    hides_errors: bool = False  # its parser gives an error cell as an empty one
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -64,7 +66,10 @@ class Column(NamedTuple):
 
     def notes(self) -> list[str]:
         counts = {"title row": self.heading.titles, "empty or NA cell": self.skipped}
-        return [f"skipped {n:,} {what}{'s' * (n > 1)}" for what, n in counts.items() if n]
+        notes = [f"skipped {n:,} {what}{'s' * (n > 1)}" for what, n in counts.items() if n]
+        if self.skipped and self.heading.hides_errors:
+            notes[-1] += ", which may be errors such as #DIV/0!, since those are read as empty"
+        return notes
 
 
 def require_few_enough(rows: int) -> None:

@@ -3,20 +3,28 @@
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from jaxmono.cli.reading import labels, text
 from jaxmono.cli.reading.collector import Collector
 from jaxmono.cli.reading.column import Heading, require_few_enough
 from jaxmono.cli.reading.layout import SAMPLE, Layout, plain, select
-from jaxmono.cli.reading.numbers import is_missing, is_number_like
+from jaxmono.cli.reading.numbers import (
+    as_digit,
+    as_number,
+    is_missing,
+    is_number_like,
+    may_underflow,
+)
 
 Path = tuple[str | int, ...]
 
 _LARGEST_DOCUMENT = 2**28  # characters, since one is parsed whole
 _MOST_BRANCHES = 200  # items of a list that are looked into by their places
-_STARTS = re.compile(r'\s*(?:\{\s*(?:["}]|$)|\[\s*(?:[\[{"\]\d-]|null|NaN|$))')
+_STARTS = re.compile(
+    r'\s*(?:\{\s*(?:["}]|$)|\[\s*(?:[\[{"\]\d-]|null|NaN|(?:true|false)\s*[,\]]|$))'
+)
 
 
 def is_json(head: str) -> bool:
@@ -24,9 +32,13 @@ def is_json(head: str) -> bool:
     return bool(_STARTS.match(head)) and not re.match(r"\s*\[[^\[\]{]*\][^\S\n]*\S", head)
 
 
+def _loads(document: str) -> Any:
+    return json.loads(document, parse_float=as_number if may_underflow(document) else None)
+
+
 def _parse(document: str, row: int = 1) -> Any:
     try:
-        return json.loads(document)
+        return _loads(document)
     except (ValueError, RecursionError) as error:
         row, reason = row + getattr(error, "lineno", 1) - 1, getattr(error, "msg", error)
         raise ValueError(f"row {row} is not valid JSON ({reason}). Correct or remove it.") from None
@@ -68,6 +80,12 @@ def _is_keyed_column(node: dict[str, Any]) -> bool:
     return numbers or len(node) > _MOST_BRANCHES or all(map(str.isdecimal, node))
 
 
+def _longer_lists(items: list[Any], path: Path) -> list[int]:
+    """The depths along a path in the first item at which there is a list longer than `items`."""
+    parts = (_at(items[0], path[:depth]) for depth in range(len(path)))
+    return [i for i, part in enumerate(parts) if isinstance(part, list) and len(part) > len(items)]
+
+
 def _columns(node: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any], Path]]:
     """Every way to read a column: its name, some records, and the path within each record."""
     if _is_leaf(node) or len(path) >= 20:
@@ -82,9 +100,12 @@ def _columns(node: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any], Path
             yield from (((*path, *inner), items, inner) for inner in _paths(items))
             return
     if isinstance(node, list):
-        long = (_at(item, inner[:-1]) for item in items[:1] for inner in _paths([item]) if inner)
-        if not any(isinstance(part, list) and len(part) > len(items) for part in long):
+        # Items that hold a list longer than theirs are series, and not the rows of one. If that
+        # list has lists or records in it, as pairs of a time and a value, they may be either.
+        inside = [(inner, _longer_lists(items, inner)) for inner in _paths(items[:1])]
+        if not any(len(inner) - 1 in depths for inner, depths in inside):
             yield from (((*path, *inner), items, inner) for inner in _paths(items))
+        if not any(depths for _, depths in inside):
             return
     for key, child in _children(node):
         yield from _columns(child, (*path, key))
@@ -115,9 +136,11 @@ def _chosen(
 ) -> tuple[Heading, int, int | None]:
     cells = [[labels.as_text(cell) for cell in sample] for sample in samples]
     present = [[cell for cell in column if not is_missing(cell)] for column in cells]
-    numeric = [
-        i for i, some in enumerate(present) if 2 * sum(map(is_number_like, some)) > len(some)
-    ]
+
+    def mostly(test: Callable[[str], bool]) -> list[int]:
+        return [i for i, some in enumerate(present) if 2 * sum(map(test, some)) > len(some)]
+
+    numeric = mostly(is_number_like) or mostly(lambda cell: as_digit(cell) != cell)
     # A step or an index is never the one to watch, unless it is named.
     measured = [i for i in numeric if not labels.is_index(plain(names[i]))]
     rows = [(1, list(row)) for row in itertools.zip_longest(*cells, fillvalue="")]
@@ -146,7 +169,7 @@ def _read_document(document: Any, wanted: str | None, collector: Collector) -> N
 def _records(piece: str, first_row: int) -> tuple[list[Any], list[int]]:
     lines = {row: line for row, line in enumerate(piece.split("\n"), first_row) if line.strip()}
     try:
-        records = json.loads(f"[{','.join(lines.values())}]")
+        records = _loads(f"[{','.join(lines.values())}]")
     except (ValueError, RecursionError):
         records = []
     if len(records) != len(lines):

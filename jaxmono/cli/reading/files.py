@@ -3,17 +3,18 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from jaxmono.cli.reading import binary, documents, sources, tables, text
+from jaxmono.cli.reading import binary, columnar, documents, sources, tables, text
 from jaxmono.cli.reading.collector import Collector
 from jaxmono.cli.reading.column import Column, Dialect
 
 _BINARY = {
     b"\x93NUMPY": binary.read_array,
-    b"PAR1": binary.read_parquet,
+    b"PAR1": columnar.read_parquet,
+    b"ARROW1": columnar.read_feather,
     b"PK\x03\x04": binary.read_workbook,
     b"\xd0\xcf\x11\xe0": binary.read_workbook,
 }
-_UNREAD = {b"%PDF": "a PDF", b"\x28\xb5\x2f\xfd": "compressed by zstd", b"ARROW1": "an Arrow file"}
+_UNREAD = {b"%PDF": "a PDF", b"FEA1": "a Feather file of version 1"}
 
 
 def _read_text(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxmono.cli.reading import labels
 from jaxmono.cli.reading.column import Heading
 from jaxmono.cli.reading.delimiters import Row
-from jaxmono.cli.reading.numbers import is_missing, is_number, is_number_like
+from jaxmono.cli.reading.numbers import as_digit, is_missing, is_number, is_number_like
 
 SAMPLE = 2000  # rows from which the layout is judged
 _MOST_TITLES, _MOST_LISTED = 10, 30
@@ -105,6 +105,10 @@ def layout_of(sample: list[Row], wanted: str | None) -> Layout:
     rows = [(line, cells) for line, cells in sample if any(cells)]
     data = [cells for _, cells in rows if any(map(is_number_like, cells))]
     if not data:
+        # A table with no numbers may yet have a column of True and False.
+        digits = [(line, list(map(as_digit, cells))) for line, cells in rows]
+        if digits != rows:
+            return layout_of(digits, wanted)
         return Layout(rows[0][1] if rows else [""], [], rows[0][0] if rows else 0, 0)
     width = max(Counter(map(len, data)).items(), key=lambda item: item[::-1])[0]
 

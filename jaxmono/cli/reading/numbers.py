@@ -1,5 +1,6 @@
 """Cells as numbers. A whole column decides between a decimal point and a decimal comma."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -19,6 +20,9 @@ _NUMBER_LIKE = re.compile(
 )
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.A)
 _WHOLE = re.compile(r"[-+]?\d{1,19}", re.A)
+_TRUTHS = {"true": "1", "false": "0"}
+# Text that may hold a number too small for float64, whose least is 5e-324.
+_MAY_UNDERFLOW = re.compile(r"[eE]-0*(?:[3-9]\d\d|[1-9]\d{3})|0{300}")
 _BOUND = re.compile(r"(?:p ?)?([<>≤≥])=? ?(.+)", re.I)
 # So many cells that fit either mark will not be settled by more.
 _MOST_AMBIGUOUS = 100_000
@@ -59,6 +63,23 @@ def is_number_like(cell: str) -> bool:
     return is_number(cell) or bool(_NUMBER_LIKE.fullmatch(cell))
 
 
+def as_digit(cell: str) -> str:
+    """True and False, in any case, as 1 and 0. Any other cell stays as it is."""
+    return _TRUTHS.get(cell.lower(), cell)
+
+
+def may_underflow(text: str) -> bool:
+    return _MAY_UNDERFLOW.search(text) is not None
+
+
+def as_number(text: str) -> float:
+    """`float`, but a number that is too small for that becomes the least one, and never 0."""
+    value = float(text)
+    if value == 0 and text.lower().partition("e")[0].strip("+-0. "):
+        return math.copysign(math.ulp(0), value)
+    return value
+
+
 def _standard(cell: str, mark: str) -> str:
     text = re.sub(r"[ '.]" if mark == "," else r"[ ',]", "", cell).replace(",", ".")
     return repr(float(text[:-1]) / 100) if text.endswith("%") else text
@@ -85,7 +106,7 @@ def _at_worst(cell: str) -> str:
 
 def _values(cells: Sequence[str], rows: Sequence[int]) -> np.ndarray:
     """float64 values, or int64 if all are whole and some would round."""
-    values = np.array([float(cell) for cell in cells], np.float64)
+    values = np.array([float(cell) or as_number(cell) for cell in cells], np.float64)
     for index in np.flatnonzero(np.isinf(values)).tolist():
         if "inf" not in cells[index].lower():
             raise ValueError(

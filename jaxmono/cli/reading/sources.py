@@ -1,10 +1,7 @@
 """From a path to pieces of bytes: compression, archives, and files that are still growing."""
 
-import bz2
 import contextlib
-import gzip
 import io
-import lzma
 import os
 import re
 import select
@@ -13,10 +10,10 @@ import sys
 import tempfile
 import time
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
+from jaxmono.cli.reading.compression import OPENERS
 from jaxmono.core.progress import progress_bar
 
 PIECE = 2**20
@@ -25,13 +22,7 @@ _POLL_SECONDS = 0.1
 _MOST_COPIED = 2**33
 _MOST_LAYERS = 3
 
-_COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
 _ZIP = rb"PK(?:\x03\x04|\x05\x06)"
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
 class _Reader(io.RawIOBase):
@@ -44,12 +35,16 @@ class _Reader(io.RawIOBase):
     def _next(self, size: int) -> bytes:
         try:
             data = self._stream.read(size)
-        except (*_DAMAGE, OSError) as error:
-            if isinstance(error, OSError) and error.errno:
+        except Exception as error:  # Each decoder has errors of its own.
+            # The system's errors have a number, and an inner layer's have been put in words.
+            if getattr(error, "errno", None) or type(error) is ValueError:
                 raise
             raise _damaged(error) from None
         self._report(len(data))
         return data
+
+    def readable(self) -> bool:
+        return True
 
     def read(self, size: int = -1) -> bytes:
         if not self._unread:
@@ -114,7 +109,7 @@ def opened(path: str, progress: bool) -> Iterator[Source]:
                 plain = plain or _on_disk(reader, stack)
                 inner = _only_member(plain, stack)
             else:
-                openers = (f for magic, f in _COMPRESSED.items() if re.match(magic, reader.head))
+                openers = (f for magic, f in OPENERS.items() if re.match(magic, reader.head))
                 inner = next((stack.enter_context(unpack(reader)) for unpack in openers), None)
             if inner is None:
                 break
@@ -124,7 +119,7 @@ def opened(path: str, progress: bool) -> Iterator[Source]:
 
 
 def is_packed(head: bytes) -> bool:
-    return any(re.match(magic, head) for magic in (*_COMPRESSED, _ZIP))
+    return any(re.match(magic, head) for magic in (*OPENERS, _ZIP))
 
 
 def _from_pipe(file: Any) -> Iterator[bytes]:

@@ -12,7 +12,7 @@ from jaxmono.cli.reading.collector import Collector
 from jaxmono.cli.reading.column import require_few_enough
 from jaxmono.cli.reading.delimiters import Row
 from jaxmono.cli.reading.layout import SAMPLE, Layout, layout_of, named_by_comment, plain, select
-from jaxmono.cli.reading.numbers import is_number, tidy
+from jaxmono.cli.reading.numbers import as_digit, is_number, tidy
 from jaxmono.kernels.threads import in_threads
 
 _FIRST_LINES = 100_000  # which may all be comments
@@ -102,7 +102,8 @@ def _lines(text: str) -> list[str]:
 
 
 def _has_number(line: str) -> bool:
-    return not _is_comment(line) and any(map(is_number, map(tidy, re.split(r"[\s,;|]", line))))
+    cells = map(tidy, re.split(r"[\s,;|]", line))
+    return not _is_comment(line) and any(map(is_number, map(as_digit, cells)))
 
 
 def read(
