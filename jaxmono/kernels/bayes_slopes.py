@@ -19,7 +19,7 @@ from jaxmono.core.numerics import LongSum
 from jaxmono.kernels.bayes import FEW, Scores, bayes, prepared, table_scratch
 from jaxmono.kernels.blocks import MOST_STEPS, Block, with_whole_heads
 from jaxmono.kernels.dispatch import Operation
-from jaxmono.kernels.sharding import scan
+from jaxmono.kernels.sharding import scan, varying_together
 
 
 def _by_blocks(steps: Array, filler: int) -> Array:
@@ -111,8 +111,10 @@ def reweigh(
 def _slopes(nested: bool, resumes: bool, mild: bool, primals: Any, tangents: Any) -> Any:
     (log_weights, scores), rows_move = primals, is_moving(tangents[1].rows)
     head, rest, rows = (
-        jnp.zeros(slope.shape, slope.dtype) if isinstance(slope, SymbolicZero) else slope
-        for slope in (*tangents[0], tangents[1].rows)
+        jnp.zeros_like(value) if isinstance(slope, SymbolicZero) else slope
+        for value, slope in zip(
+            (*log_weights, scores.rows), (*tangents[0], tangents[1].rows), strict=True
+        )
     )
     if rows_move or log_weights.head.size <= FEW:
 
@@ -124,5 +126,5 @@ def _slopes(nested: bool, resumes: bool, mild: bool, primals: Any, tangents: Any
         return jax.jvp(run, (log_weights, scores.rows)[moving], (LongSum(head, rest), rows)[moving])
     after, log_f = reweigh(log_weights, scores, nested, resumes, mild)
     # Each log-weight gains its own scores, less a constant that nothing depends on.
-    moved = LongSum.of((head + rest)[: after.head.size])
+    moved = varying_together(LongSum.of((head + rest)[: after.head.size]), log_f)
     return (after, log_f), (moved, _push(log_weights, scores, head + rest, nested=nested))

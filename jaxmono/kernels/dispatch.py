@@ -158,7 +158,7 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: _
 
     def schedule(chosen: dict[int, Array]) -> list[Array]:
         arrays = (chosen.get(i, primal) for i, primal in enumerate(primals))
-        return call.schedule(*arrays, target="derivative")
+        return varying_together(call.schedule(*arrays, target="derivative"), primals)
 
     results, slopes = jax.jvp(schedule, ({i: primals[i] for i in moving},), (moving,))
     return results, [

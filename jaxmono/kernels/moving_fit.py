@@ -53,7 +53,8 @@ def moving_fit(ordered: Array, bounds: Bounds, extend_tail: bool) -> tuple[Piece
     The zeros carry the derivative of the log-heights, since that of a height could overflow.
     """
     fit = fit_sorted(ordered, jnp.ones(ordered.shape, bool), bounds, extend_tail)
-    return fit, jnp.zeros_like(fit.heights)
+    # Under `vmap` a result must be batched if its derivative is, and `zeros_like` would not be.
+    return fit, 0 * fit.counts
 
 
 @moving_fit.defjvp

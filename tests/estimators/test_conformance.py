@@ -131,8 +131,10 @@ def test_a_member_s_own_public_methods_are_used():
             return state, log_f - 2
 
     mixture = jm.Mixture([Wary()])
-    assert mixture.log_likelihoods([0.5]) == jm.sequential_test(Wary(), [0.5]).log_wealth == -1
-    assert mixture.update(mixture.init(1), 0.5)[1] == -2
+    assert jm.sequential_test(Wary(), [0.5]).log_wealth == -1
+    # A mixture's score goes through an exponential and a log, which round.
+    found = mixture.log_likelihoods([0.5])[0], mixture.update(mixture.init(1), 0.5)[1]
+    np.testing.assert_array_max_ulp(np.float32(found), np.float32([-1, -2]), 2)
 
 
 def test_an_exported_program_takes_any_number_of_streams(rng):
