@@ -1,5 +1,6 @@
 """Lowering an operation to a call of its C++ kernel, on one CPU device or sharded over several."""
 
+import contextvars
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,9 @@ from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 
 from jaxmono.kernels import library
+
+# Whether the program that is being lowered lets a kernel's results take its operands' memory.
+writes_in_place = contextvars.ContextVar("writes_in_place", default=True)
 
 
 def reshaped(aval: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -86,7 +90,8 @@ def lower_kernel(context: Any, values: Sequence[Any], call: Any, partitions: int
     aliases = {
         markers + operand: result
         for operand, result in call.operation.in_place
-        if context.avals_in[operand].shape == context.avals_out[result].shape
+        if writes_in_place.get()
+        and context.avals_in[operand].shape == context.avals_out[result].shape
     }
     lower = jax.ffi.ffi_lowering(
         library.TARGET, extra_attributes=attributes, operand_output_aliases=aliases

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from jaxmono.kernels import ffi
+
 
 @functools.cache
 def host_device() -> Any:
@@ -49,13 +51,18 @@ def known_options(**options: Any) -> dict[str, Any]:
     return options
 
 
-def jit_for_latency(function: Callable[..., Any]) -> jax.stages.Wrapped:
-    """`jax.jit` on one thread, for a program that takes less time than waking another does."""
+def compiled_for_latency(function: Callable[..., Any], *shapes: Any) -> jax.stages.Compiled:
+    """A program on one thread, for a job that takes less time than waking another does."""
     options = known_options(
         xla_cpu_scheduler_type="CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         xla_disable_hlo_passes="cpu-parallel-task-assigner",
     )
-    return jax.jit(function, compiler_options=options)
+    # Writing in place would start the program with many copies, which XLA shares among threads.
+    token = ffi.writes_in_place.set(False)
+    try:
+        return jax.jit(function, compiler_options=options).lower(*shapes).compile()
+    finally:
+        ffi.writes_in_place.reset(token)
 
 
 @contextlib.contextmanager

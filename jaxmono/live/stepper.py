@@ -17,7 +17,7 @@ from jax import Array
 from jaxmono.core.numerics import at_least_tiny
 from jaxmono.estimators.guarded import advanced
 from jaxmono.estimators.interface import Estimator
-from jaxmono.kernels.host import jit_for_latency, on_host
+from jaxmono.kernels.host import compiled_for_latency, on_host
 
 Packed = tuple[Array, ...]
 
@@ -96,7 +96,7 @@ def _compiled_for_one(settings: _Layout, states: _Layout) -> Callable[..., tuple
 
     with on_host():
         shapes = (jax.eval_shape(s.pack, jax.tree.unflatten(*s)) for s in (settings, states))
-        return jit_for_latency(step).lower(*shapes, np.zeros(2, np.uint32)).compile()
+        return compiled_for_latency(step, *shapes, np.zeros(2, np.uint32))
 
 
 class Stepper:

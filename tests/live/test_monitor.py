@@ -10,6 +10,7 @@ import pytest
 
 import jaxmono as jm
 import oracles
+from jaxmono.kernels.host import compiled_for_latency
 
 SAVED = Path(__file__).parents[1] / "data"
 
@@ -171,3 +172,10 @@ def test_an_optimiser_that_holds_a_key_is_saved(tmp_path):
 def test_the_default_optimiser_survives_pickling():
     learner = pickle.loads(pickle.dumps(jm.OnlineGradient()))
     assert learner.optimizer is jm.OnlineGradient().optimizer
+
+
+def test_only_a_program_for_latency_gives_up_writing_in_place():
+    ea = jm.ExpertAggregation(jm.experts.geometric())
+    arguments = ea.init(), np.float32(0.3)
+    assert "operand_aliasing" not in compiled_for_latency(ea.update, *arguments).as_text()
+    assert "operand_aliasing" in jax.jit(ea.update).lower(*arguments).compile().as_text()
