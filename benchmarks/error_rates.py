@@ -1,5 +1,7 @@
 """Error rates over 20,000 null replications at a level of 0.05, and power beside them."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -33,9 +35,11 @@ def discoveries(size, null):
     return found.any(axis=1) if null else found[:, :5].mean(axis=1)
 
 
-def q_values(size, null):
+def q_values(size, null, correlation=0.0):
     """The false share of q-values below 0.05, where a fifth of the effects are 3."""
     z = noise(size)
+    if correlation:
+        z = (1 - correlation) ** 0.5 * z + correlation**0.5 * RNG.standard_normal((size, 1))
     z[:, : N // 5] -= 3
     found = np.asarray(jm.local_fdr(ndtr(z)).q_values) <= 0.05
     false = found[:, N // 5 :].sum(axis=1) / found.sum(axis=1).clip(1)
@@ -51,7 +55,8 @@ JOBS = {
     "PIT; spread 1.2": rejections(jm.pit_test, spread=1.2),
     "PIT, sums of 5 with lag 5; bias 0.5": rejections(jm.pit_test, window=5, lag=5, shift=0.5),
     "discoveries; shift 0.7": discoveries,
-    "q-values; shift 3": q_values,
+    "q-values, independent; shift 3": q_values,
+    "the same with a correlation of 0.5": partial(q_values, correlation=0.5),
 }
 
 if __name__ == "__main__":

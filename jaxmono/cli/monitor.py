@@ -29,6 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="add R to rounded or b / B p-values, and read <0.001 as 0.001",
     )
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="skip this number or word, such as -9999, as NA is skipped; may be repeated",
+    )
     add("--shuffle", action="store_true", help="take the rows of a sorted table in a random order")
     add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space' (default: detect)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detect)")
@@ -81,7 +88,9 @@ def _run(arguments: argparse.Namespace) -> None:
         plots.require_matplotlib()
     unit_interval = settings.kind in ("p-values", "pit")
     bounds = settings.kind == "p-values" and settings.resolution is not None
-    dialect = Dialect(arguments.delimiter, arguments.decimal, unit_interval, bounds)
+    dialect = Dialect(
+        arguments.delimiter, arguments.decimal, unit_interval, bounds, tuple(arguments.missing)
+    )
     source = arguments.file, arguments.column, dialect
     if arguments.follow:
         session.follow(follow_column(*source), settings, saved, arguments)

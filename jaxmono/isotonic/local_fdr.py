@@ -72,7 +72,8 @@ def local_fdr(p: Values, null_share: ArrayLike | None = None) -> LocalFdr:
     """Local false discovery rates and q-values, in the order of `p`.
 
     With f the Grenander fit and F its integral, they are `null_share / f(p)` and
-    `null_share * p / F(p)`, each capped at 1. They are estimates.
+    `null_share * p / F(p)`, each capped at 1. They are estimates, and assume that the p-values
+    are independent or nearly so.
 
     Reference: Strimmer, "A unified approach to false discovery rate estimation".
 

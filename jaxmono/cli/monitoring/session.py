@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxmono.cli.monitoring import evidence, figure, values
+from jaxmono.cli.monitoring import evidence, figure, rows, values
 from jaxmono.cli.monitoring.evidence import Evidence, Running, Saved
 from jaxmono.cli.monitoring.report import Report
 from jaxmono.cli.monitoring.settings import Settings
@@ -25,6 +25,11 @@ _MOST_PARTS = 1000  # of a live column, before they are joined
 
 def _doubts(column: Column, found: Evidence, settings: Settings, shuffled: bool) -> list[Doubt]:
     doubts = [values.wrong_kind(column, settings), values.zeros(column, settings)]
+    doubts += [rows.codes(column), rows.gaps(column)]
+    # A table of p-values often has dates that play no part in its test.
+    in_time = settings.kind in ("scores", "pit") or settings.run_length or settings.lag > 1
+    if in_time and not shuffled:
+        doubts.append(rows.out_of_order(column))
     if not shuffled:
         taken = values.prepared(column, settings)
         doubts.append(values.order(taken, settings) or values.overlap(taken, settings))

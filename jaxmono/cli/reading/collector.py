@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmono.cli.reading.column import Column, Dialect, Heading, joined
+from jaxmono.cli.reading.column import Column, Dialect, Gaps, Heading, joined
 from jaxmono.cli.reading.labels import Labels, as_text
-from jaxmono.cli.reading.numbers import Marks, as_digit, is_missing, may_underflow, tidy
+from jaxmono.cli.reading.numbers import Marks, as_digit, is_missing, is_plain, may_underflow, tidy
 
 
 def _allowing(characters: str) -> np.ndarray:
@@ -25,9 +25,18 @@ class Collector:
         self.marks, self.heading, self.skipped = Marks(dialect), Heading("the input"), 0
         self._values: list[dict[str, np.ndarray]] = []  # for each piece, under each mark
         self._rows: list[np.ndarray] = []
-        self._labels = Labels([])
+        self._labels, self._gaps = Labels([]), Gaps()
+        self._codes = [float(word) for word in dialect.missing if is_plain(word)]
         self._truth: tuple[int, str] | None = None  # the first True or False, and its row
         self._only_flags = True  # whether every value so far is 0 or 1
+
+    def _note_cells(self, present: np.ndarray, rows: Any) -> None:
+        """Count those of some cells that are missing."""
+        self.skipped += present.size - int(present.sum())
+        self._gaps = self._gaps.after(present, np.asarray(rows))
+
+    def note_missing(self, count: int) -> None:
+        self._note_cells(np.zeros(count, bool), ())
 
     def _add(self, values: dict[str, np.ndarray], kept: np.ndarray, rows: Any, labels: Any) -> None:
         which = slice(None) if kept.all() else kept
@@ -38,20 +47,32 @@ class Collector:
             if labels is not None:
                 self._labels.append(labels[which])
 
-    def add_numbers(self, values: np.ndarray, rows: Any, labels: Any = None) -> None:
-        """An array of real numbers, with NaN for a missing one."""
+    def add_numbers(
+        self, values: np.ndarray, rows: Any, labels: Any = None, present: Any = True
+    ) -> None:
+        """An array of real numbers. One is missing if it is NaN, or is not marked `present`."""
         large = (
             values.dtype.kind in "iu" and values.size and abs(values.astype(float)).max() >= 2**53
         )
         values = values.astype(values.dtype.newbyteorder("=") if large else np.float64, copy=False)
-        kept = values == values
-        self.skipped += kept.size - int(kept.sum())
+        kept = (values == values) & present
+        for code in self._codes:
+            # A binary file may hold the code as it is rounded to float32.
+            kept &= (values != code) & (values != float(np.float32(code)))
+        self._note_cells(kept, rows)
         self._add(dict.fromkeys(".,", values[kept]), kept, rows, labels)
+
+    def _is_missing(self, cell: str) -> bool:
+        if not self.marks.dialect.missing:
+            return is_missing(cell)
+        number = cell.replace(",", ".")
+        coded = is_plain(number) and float(number) in self._codes
+        return coded or cell in self.marks.dialect.missing or is_missing(cell)
 
     def add_text(self, cells: Sequence[str], rows: Sequence[int], labels: Any = None) -> None:
         cells = list(map(tidy, cells))
-        present = np.array([not is_missing(cell) for cell in cells], bool)
-        self.skipped += present.size - int(present.sum())
+        present = np.array([not self._is_missing(cell) for cell in cells], bool)
+        self._note_cells(present, rows)
         # Files that were joined end to end repeat their header.
         kept = present & np.array([cell != self.heading.title for cell in cells], bool)
         places = np.flatnonzero(kept).tolist()
@@ -112,4 +133,4 @@ class Collector:
                 "row {}: {!r} is not a number. It counts as one only in a column whose numbers are"
                 " all 0 or 1.".format(*self._truth)
             )
-        return Column(self.heading, values, rows, labels, self.skipped)
+        return Column(self.heading, values, rows, labels, self.skipped, self._gaps)

@@ -16,6 +16,7 @@ class Dialect(NamedTuple):
     decimal: str | None = None
     unit_interval: bool = False  # the values are p-values, so none has a thousands separator
     bounds: bool = False  # a p-value such as <0.001 is to be read as that bound
+    missing: tuple[str, ...] = ()  # more numbers or words that stand for no value
 
 
 class Heading(NamedTuple):
@@ -39,12 +40,34 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *parts], dtype=np.float64)
 
 
+class Gaps(NamedTuple):
+    """Runs of missing cells, in all of a column that has been read so far."""
+
+    longest: int = 0  # of those that a value follows
+    ends_at: int = 0  # the row of that value
+    trailing: int = 0  # since the last value
+
+    def after(self, present: np.ndarray, rows: np.ndarray) -> "Gaps":
+        """With some more cells [n], in these rows."""
+        if not self.trailing and present.all():
+            return self
+        places = np.flatnonzero(present)
+        if not places.size:
+            return self._replace(trailing=self.trailing + present.size)
+        runs = np.diff(places, prepend=-1 - self.trailing) - 1
+        longest = max(
+            self[:2], (int(runs.max()), int(rows[places[runs.argmax()]])), key=lambda r: r[0]
+        )
+        return Gaps(*longest, present.size - 1 - int(places[-1]))
+
+
 class Column(NamedTuple):
     heading: Heading
     values: np.ndarray  # [n] float64, or 64-bit integers where those would round
     rows: np.ndarray  # [n]: each value's row in the file, counted from 1 with any header
     labels: Labels  # of each value, or of none
     skipped: int  # empty and NA cells
+    gaps: Gaps
 
     @property
     def name(self) -> str:
@@ -57,12 +80,12 @@ class Column(NamedTuple):
             return parts[0]
         values, rows = joined([p.values for p in parts]), np.concatenate([p.rows for p in parts])
         labels = Labels.joined([part.labels for part in parts])
-        return cls(parts[-1].heading, values, rows, labels, parts[-1].skipped)
+        return cls(parts[-1].heading, values, rows, labels, parts[-1].skipped, parts[-1].gaps)
 
     def after(self, count: int) -> "Column":
         """Without its first values."""
         rest = self.values[count:], self.rows[count:], self.labels.after(count)
-        return Column(self.heading, *rest, self.skipped)
+        return Column(self.heading, *rest, self.skipped, self.gaps)
 
     def notes(self) -> list[str]:
         counts = {"title row": self.heading.titles, "empty or NA cell": self.skipped}

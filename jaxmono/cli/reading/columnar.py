@@ -79,20 +79,17 @@ def _read(
         require_few_enough(done + len(table))
         rows, done = done + 1 + np.arange(len(table)), done + len(table)
         with or_damaged(damage):
-            # With a null among them, Arrow would give integers as floats, which can merge them.
-            present = table[names[value]].is_valid()
-            table, rows = table.filter(present), rows[present.to_numpy()]
-            collector.skipped += len(present) - len(rows)
-            if not len(rows):
-                continue
             column, texts = table[names[value]], None
             if label is not None:
                 texts = bulk.fixed_width(_as_strings(table[names[label]]), labels.WIDTH)
-            values = column.to_numpy() if _is_real(column.type) else _as_strings(column).to_pylist()
-        if _is_real(column.type):
-            collector.add_numbers(values, rows, texts)
+            # With a null among them, Arrow would give integers as floats, which can merge them.
+            present = column.is_valid().to_numpy()
+            real = _is_real(column.type)
+            cells = column.fill_null(0).to_numpy() if real else _as_strings(column).to_pylist()
+        if real:
+            collector.add_numbers(cells, rows, texts, present)
         else:
-            collector.add_text(values, rows.tolist(), texts)
+            collector.add_text(cells, rows.tolist(), texts)
 
 
 def read_parquet(path: str, wanted: str | None, collector: Collector) -> None:

@@ -198,7 +198,8 @@ def _read_lines(
             except ValueError as error:
                 if str(error).startswith("Several"):
                     raise
-                failure, collector.skipped = failure or error, collector.skipped + len(records)
+                failure = failure or error
+                collector.skipped += len(records)
         if paths is not None and records:
             names = None if paths[1] is None else _labels(records, paths[1])
             collector.add_objects([_at(record, paths[0]) for record in records], rows, names)

@@ -16,12 +16,18 @@ _TIME = re.compile(
     r"(?:.* )?(?:date|datum|time|timestamp|datetime|day|week|month|year|period)|ts|ds"
 )
 _INDEX = re.compile(r"(?:.* )?(?:index|step|epoch|iteration|iter|id)|t|unnamed: 0|index level 0")
+_STEP = re.compile(r"(?:.* )?(?:step|epoch|iteration|iter)|t")
 _DATE = re.compile(r"\d{4}(?:[-/.]\d\d?[-/.]\d|-\d\d$|-?[MQW]\d)|\d\d?([-/.])\d\d?\1\d\d|\d\d:\d\d")
 
 
 def is_index(name: str) -> bool:
     """Whether a heading, in its `plain` form, is that of a time or a running number."""
     return bool(_TIME.fullmatch(name) or _INDEX.fullmatch(name))
+
+
+def is_time(name: str) -> bool:
+    """Whether numbers under a `plain` heading should rise from row to row. An id need not."""
+    return bool(_TIME.fullmatch(name) or _STEP.fullmatch(name))
 
 
 def choose(samples: Mapping[int, tuple[str, Sequence[str], bool]]) -> int | None:
@@ -111,6 +117,15 @@ class Labels(NamedTuple):
                 rest.append(part.array()[count:])
             count -= part.size
         return rest
+
+    def between(self, first: int, end: int) -> np.ndarray:
+        """The labels of some rows, as bytes. There are none if the column has no labels."""
+        arrays, start = [np.zeros(0, "S1")], 0
+        for part in self.parts:
+            if start < end and start + part.size > first:
+                arrays.append(part.array()[max(first - start, 0) : end - start])
+            start += part.size
+        return np.concatenate(arrays)
 
     def are_dates(self) -> bool:
         return bool(_DATE.match(self.at(0) or ""))

@@ -52,10 +52,13 @@ def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 
 
+def is_plain(cell: str) -> bool:
+    """A number as Python writes one."""
+    return _PLAIN.fullmatch(cell) is not None
+
+
 def is_number(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(cell)) or any(
-        pattern.fullmatch(cell) for pattern in _PATTERNS.values()
-    )
+    return is_plain(cell) or any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
 def is_number_like(cell: str) -> bool:

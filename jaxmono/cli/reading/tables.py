@@ -38,7 +38,8 @@ class Table:
         self._blanks += count * (self.width == 1 and self._begun)
 
     def note_data(self) -> None:
-        self._collector.skipped += self._blanks
+        if self._blanks:
+            self._collector.note_missing(self._blanks)
         self._begun, self._blanks = True, 0
 
     def _require_plain(self, line: int, row: list[str]) -> None:
