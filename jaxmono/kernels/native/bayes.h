@@ -33,7 +33,8 @@ template <class T> class Bayes {
     if (index.size == 1) {
       const Index row = std::clamp<Index>(index[0], 0, table.size / head.size - 1);
       const In<T> scores{&table[row * head.size], head.size};
-      if (bayes_step(head, rest, scores, new_head, new_rest, log_f[0])) return;
+      const In<T> heights = step_heights_.of(table, row, head.size);
+      if (bayes_step(head, rest, scores, heights, new_head, new_rest, log_f[0])) return;
     }
     open(head, rest, table);
     Index t = 0;
@@ -258,6 +259,7 @@ template <class T> class Bayes {
   double repeats_[kLongestRun];
   const T* heights_[kLongestWindow];  // for each step of the window
   Vector<T> sums_[kLongestWindow];    // of the weights after each step, in lanes
+  RowHeights<T> step_heights_;
 };
 
 }  // namespace jaxmono
