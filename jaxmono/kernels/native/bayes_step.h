@@ -42,7 +42,7 @@ template <class T> class RowHeights {
       for_each_vector<T>(size, [&](Index i, auto read) {
         const Vector<T> logs = read(In<T>{&table[row * size], size}, 0);
         sound &= logs < kHighest;
-        store(&heights[i], quick_exp_of(logs));
+        store(&heights[i], exp_of(logs));  // an error here would recur at every step
       });
       if (true_lanes(~sound)) heights.clear();
     }
