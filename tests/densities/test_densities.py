@@ -59,7 +59,8 @@ def test_samplers_never_return_zero(monkeypatch, key):
             jax.random, "bits", lambda _, shape, kind, b=bits: np.full(shape, b, kind)
         )
         for density in (d.Uniform(), d.Beta(0.01), d.Quadratic(), d.four_steps()):
-            assert 0 < density.sample(key) < 1
+            with jax.disable_jit():  # or a cached program would carry these bits to other tests
+                assert 0 < density.sample(key) < 1
 
 
 def test_bins_are_closed_on_the_right_and_padding_is_ignored(key):
