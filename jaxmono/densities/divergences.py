@@ -51,7 +51,8 @@ def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Arra
     if exact:
         return edges, p.log_prob(right), q.log_prob(right)
     share = ((_NODES + 1) / 2).astype(dtype)[:, None]
-    x = inside_unit(left * (1 - share) + right * share)
+    # Scaled up meanwhile, since a share of a tiny edge would be flushed to 0.
+    x = inside_unit((left * (256 * (1 - share)) + right * (256 * share)) / 256)
     log_weights = np.log(_WEIGHTS / 2).astype(dtype)[:, None]
 
     def log_values(density: Density) -> Array:
