@@ -54,7 +54,7 @@ def main(folder):
         "Bayes, 1,230 experts": weights(jm.ExpertAggregation(jm.experts.geometric()), 1230),
         "recursion, 128 components": weights(jm.PredictiveRecursion(), 3 * 128),
         # Three for each of 30 weights, in doubles.
-        "sharing, `changepoint()`": weights(jm.calibrators.changepoint(), 2 * 3 * 30),
+        "fixed share, `changepoint()`": weights(jm.calibrators.changepoint(), 2 * 3 * 30),
         "spline": weights(jm.OnlineSpline(), newton_multiply_adds()),
     }
     header("kernel", "ns an observation", "limit", "its ns", "times the limit")

@@ -74,7 +74,7 @@ def aggregation(experts, x, log_prior=None):
     return mixture(expert_log_heights(experts, x), log_prior)
 
 
-def sharing(log_prior, scores, shares, first_donor=0, first=None):
+def fixed_share(log_prior, scores, shares, first_donor=0, first=None):
     """The last log-weights and the log-scores of a mixture whose donors give to the prior."""
     log_prior = log_softmax(np.asarray(log_prior, float))
     logs = log_prior if first is None else first

@@ -60,13 +60,13 @@ def _operations() -> dict[str, tuple[Stream, Stream]]:
 
     def fixed_share(x: Array) -> Array:
         prior = jnp.full(size, -math.log(size), x.dtype)
-        return plain.sharing(of_few(x), prior, jnp.full_like(x, 2**-7), prior, slice(None))
+        return plain.fixed_share(of_few(x), prior, jnp.full_like(x, 2**-7), prior, slice(None))
 
     def sleeping(x: Array) -> Array:
         prior = jnp.array([-math.log(size)] * size + [-math.inf], x.dtype)
         first = (prior + math.log(1 / 16)).at[-1].set(math.log(15 / 16))
         rows = jnp.pad(of_few(x), ((0, 0), (0, 1)))
-        return plain.sharing(rows, first, 1 / (steps(x) + 16), prior, slice(size, None))
+        return plain.fixed_share(rows, first, 1 / (steps(x) + 16), prior, slice(size, None))
 
     def bets(x: Array) -> Array:
         return math.log(0.5) - jnp.log(x) / 2

@@ -52,7 +52,7 @@ def online_grenander(x: Array, lower: float, upper: float) -> Array:
     return lax.map(lambda t: grenander(x, t, x[t], lower, upper), jnp.arange(x.size))
 
 
-def sharing(rows: Array, first: Array, shares: Array, log_prior: Array, donors: slice) -> Array:
+def fixed_share(rows: Array, first: Array, shares: Array, log_prior: Array, donors: slice) -> Array:
     """A Bayes mixture of log-scores [n, m], whose donors give a share to the prior."""
 
     def step(logs: Array, observed: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -19,8 +19,8 @@ from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.experts.table import ExpertTable
 from jaxmono.kernels.bayes import Scores
 from jaxmono.kernels.bayes_slopes import reweigh
+from jaxmono.kernels.fixed_share import share
 from jaxmono.kernels.sharding import scan
-from jaxmono.kernels.sharing import share
 from jaxmono.kernels.sleeping import wake
 
 Members = Sequence[Any] | Estimator | Histogram
@@ -106,7 +106,9 @@ class Combinator(Guarded):
         if self.table is None:
             pairs = zip(self.estimators, states, strict=True)
             states, each = zip(*(advanced(*pair, xs) for pair in pairs), strict=True)
-        scores = _stacked(each, xs.dtype) if self.table is None else self.table.scores(xs)
+            scores = _stacked(each, xs.dtype)
+        else:
+            scores = self.table.scores(xs)
         log_weights, log_f = self._reweigh(state.memory.log_weights, state.seen, scores)
         return _Memory(states, log_weights), log_f
 
@@ -144,9 +146,10 @@ class Mixture(Combinator):
         members: a list of estimators, or a `Histogram` whose rows are the members.
         log_prior: [members], up to a constant. The default is equal weights.
 
-    >>> both = jm.Mixture([jm.calibrators.power(0.5), jm.calibrators.step()])
-    >>> print(np.round(np.exp(both.log_likelihoods([0.25])), 3))
-    [1.05]
+    Examples:
+        >>> both = jm.Mixture([jm.calibrators.power(0.5), jm.calibrators.step()])
+        >>> print(np.round(np.exp(both.log_likelihoods([0.25])), 3))
+        [1.05]
     """
 
     def __init__(self, members: Members, log_prior: Values | None = None) -> None:
@@ -171,6 +174,12 @@ class FixedShare(Combinator):
         members: a list of estimators, or a `Histogram` whose rows are the members.
         rate: the share, in [0, 1]: about the chance of a switch at each step.
         log_prior: [members], up to a constant. The default is equal weights.
+
+    Examples:
+        >>> bets = jm.FixedShare([jm.calibrators.power(0.5), jm.calibrators.power(1.0)], rate=0.5)
+        >>> state, log_f = bets.update(bets.init(), 1 / 64)  # which the two score as 4 and 1
+        >>> print(np.round(bets.weights(state), 2))
+        [0.65 0.35]
     """
 
     rate: ArrayLike
@@ -204,6 +213,11 @@ class SleepingStart(Combinator):
         rate: positive, and less than `1 + offset`.
         offset: at least 0; about the earliest time at which a change is expected.
         log_prior: [members], up to a constant. The default is equal weights.
+
+    Examples:
+        >>> patient = jm.SleepingStart([jm.calibrators.power(0.5)], rate=1.0, offset=9.0)
+        >>> print(np.round(np.exp(patient.log_likelihoods([0.01])), 2))  # a tenth awake, times 5
+        [1.4]
     """
 
     rate: ArrayLike

@@ -9,7 +9,7 @@ from jaxmono.estimators import weights
 from jaxmono.estimators.combinators import Combinator, Members
 from jaxmono.estimators.guarded import LAST_COUNT, counted
 from jaxmono.kernels.bayes import Scores
-from jaxmono.kernels.sharing import share
+from jaxmono.kernels.fixed_share import share
 
 
 class Switching(Combinator):

@@ -1,4 +1,4 @@
-"""Sharing in which only the last member gives, and that member always scores 1.
+"""Fixed share in which only the last member gives, and that member always scores 1.
 
 Its weight is then known in advance, and so is every gift. Each other weight follows a linear
 recurrence, whose steps can be joined in any order.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, row_max
-from jaxmono.kernels import sharing
+from jaxmono.kernels import fixed_share
 from jaxmono.kernels.bayes import Scores, table_scratch
 from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.sharding import scan
@@ -21,7 +21,7 @@ _LEAST_STEPS, _MOST_WEIGHTS = 64, 2**22
 
 
 def _merged(a: LongSum, b: LongSum) -> LongSum:
-    """`logaddexp`."""
+    """The log of the sum of two weights, given their logs, in twice the working precision."""
     head = jnp.maximum(a.head, b.head)
     rest = jnp.logaddexp((a.head - head) + a.rest, (b.head - head) + b.rest)
     return LongSum(head, jnp.where(jnp.isfinite(head), rest, 0))
@@ -49,7 +49,7 @@ def _schedule(
     target: Target,
 ) -> tuple[LongSum, Array]:
     if target != "accelerator":
-        return sharing.in_order(log_weights, scores, shares, log_prior, first_donor, target)
+        return fixed_share.in_order(log_weights, scores, shares, log_prior, first_donor, target)
     n, members = shares.size, log_prior.size
     steps = max(1, min(n, max(-(-n // _SPANS), _LEAST_STEPS), _MOST_WEIGHTS // members))
     # The steps that pad the last span have a share of 0, and the added row.
@@ -77,5 +77,7 @@ def _schedule(
     return log_weights.recentred(), log_f.ravel()[:n]
 
 
-# As `sharing.share`, where `first_donor` is the last member and each share is below 1.
-wake = Operation("sharing", _schedule, sharing.share.results, tuned=True, scratch=table_scratch)
+# As `fixed_share.share`, where `first_donor` is the last member and each share is below 1.
+wake = Operation(
+    "fixed_share", _schedule, fixed_share.share.results, tuned=True, scratch=table_scratch
+)

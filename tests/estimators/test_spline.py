@@ -68,7 +68,7 @@ def test_switching_against_the_oracle(x64, rng):
     switching = Switching([c.power(float(a)) for a in powers], first, later, 2.0, 5.0, 0.3)
     hazards = 2 * 0.3 * 5**0.3 / age**1.3
     scores = np.log(powers) + (powers - 1) * np.log(x)[:, None]
-    expected = oracles.sharing(later, scores, 1 - np.exp(-hazards), first=first)[1]
+    expected = oracles.fixed_share(later, scores, 1 - np.exp(-hazards), first=first)[1]
     np.testing.assert_allclose(switching.log_likelihoods(x), expected, atol=1e-9)
 
 
@@ -116,5 +116,7 @@ def test_universal_in_a_saved_monitor(x64, rng, tmp_path):
     scores = np.transpose([member.log_likelihoods(p) for member in universal.members[:-1]])
     hazards = 0.9 * 0.3 * 100**0.3 / np.arange(101, 293) ** 1.3
     shares, first = 1 - np.exp(-hazards), np.asarray(universal.log_prior)
-    log_f = oracles.sharing(universal.log_later, np.c_[scores, oracle(p)], shares, first=first)[1]
+    log_f = oracles.fixed_share(universal.log_later, np.c_[scores, oracle(p)], shares, first=first)[
+        1
+    ]
     assert monitor.log_wealth == pytest.approx(log_f.sum(), abs=1e-9)

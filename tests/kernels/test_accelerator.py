@@ -88,7 +88,7 @@ class TestAnswers:
         rows = np.pad(oracles.expert_log_heights(experts, x), ((0, 0), (0, 1)))
         shares, prior = 0.5 / (np.arange(len(x) + 1) + 101), np.r_[[-np.log(3)] * 3, -np.inf]
         first = np.r_[prior[:3] + np.log(shares[0]), np.log1p(-shares[0])]
-        weights, expected = oracles.sharing(prior, rows, shares[1:], 3, first)
+        weights, expected = oracles.fixed_share(prior, rows, shares[1:], 3, first)
         state, log_f = sleeping.extend(sleeping.init(), x.astype("f"))
         close(log_f, expected)
         close(sleeping.weights(state), np.exp(weights[:3]))

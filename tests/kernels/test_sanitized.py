@@ -136,7 +136,7 @@ def scan(kernel, name, log_prior, rows, index, *more):
 
 
 @pytest.mark.parametrize("donors", ["none", "all", "last"])
-def test_bayes_and_sharing(donors, kernel, dtype, tolerance, rng):
+def test_bayes_and_fixed_share(donors, kernel, dtype, tolerance, rng):
     for log_prior, rows, index in tables(rng, dtype):
         shares = rng.choice([0, 1e-30, 0.01, 1], len(index), p=[0.3, 0.3, 0.39, 0.01]).astype(dtype)
         first = len(log_prior) - 1 if donors == "last" else 0
@@ -144,9 +144,11 @@ def test_bayes_and_sharing(donors, kernel, dtype, tolerance, rng):
             head, rest, log_f = scan(kernel, "bayes", log_prior, rows, index)
         else:
             head, rest, log_f = scan(
-                kernel, "sharing", log_prior, rows, index, shares, log_prior, first
+                kernel, "fixed_share", log_prior, rows, index, shares, log_prior, first
             )
-        logs, expected = oracles.sharing(log_prior, rows[index], shares * (donors != "none"), first)
+        logs, expected = oracles.fixed_share(
+            log_prior, rows[index], shares * (donors != "none"), first
+        )
         close(log_f, expected, tolerance)
         close(special.log_softmax(head.astype(float) + rest), logs, tolerance)
 
@@ -161,7 +163,7 @@ def test_single_bayes_steps_and_slopes(kernel, dtype, tolerance, rng):
         for row in index[:40]:
             results = (len(head), dtype), (len(head), dtype), (1, dtype)
             head, rest, log_f = kernel("bayes", [head, rest, rows, row], *results)
-            after, expected = oracles.sharing(logs[-1], rows[[row]], [0])
+            after, expected = oracles.fixed_share(logs[-1], rows[[row]], [0])
             close(log_f, expected, tolerance)
             logs.append(after)
         close(special.log_softmax(head.astype(float) + rest), logs[-1], tolerance)
@@ -269,7 +271,7 @@ def test_nonsense_is_safe_and_never_looks_like_an_answer(kernel, dtype, rng):
             for shares in (odd(n), np.full(n, 0.1, dtype)):
                 more = shares, log_prior, n - 3
                 assert np.isnan(
-                    scan(kernel, "sharing", log_prior, rows, index, *more)[2][spoilt]
+                    scan(kernel, "fixed_share", log_prior, rows, index, *more)[2][spoilt]
                 ).all()
             recur(kernel, log_prior, rows, index, odd(n))
             given = [log_prior, odd(members), rows, index]

@@ -12,6 +12,7 @@
 #include "bayes.h"
 #include "bayes_slopes.h"
 #include "draws.h"
+#include "fixed_share.h"
 #include "grenander.h"
 #include "grenander_step.h"
 #include "online_grenander.h"
@@ -20,7 +21,6 @@
 #include "recursion.h"
 #include "running.h"
 #include "search.h"
-#include "sharing.h"
 #include "soundness.h"
 #include "spline.h"
 
@@ -125,7 +125,7 @@ template <class T> KernelKind find_kernel(std::string_view name) {
   if (name == "running_max") return KernelOf<RunningMax<T>>::kind();
   if (name == "running_sum") return KernelOf<RunningSum<T>>::kind();
   if (name == "search") return KernelOf<Search<T>>::kind();
-  if (name == "sharing") return KernelOf<Sharing<T>>::kind();
+  if (name == "fixed_share") return KernelOf<FixedShare<T>>::kind();
   if (name == "sort") return KernelOf<SortPositive<T>>::kind();
   if (name == "spline") return KernelOf<Spline<T>>::kind();
   return {};

@@ -39,7 +39,7 @@ def in_order(
 # `log_prior` [m] hands out. The results are the last log-weights, up to a constant, and the
 # log-scores [n].
 share = Operation(
-    "sharing",
+    "fixed_share",
     in_order,
     lambda log_weights, scores, shares, *_: (log_weights, shares),
     tuned=True,

@@ -10,7 +10,7 @@
 
 namespace jaxmono {
 
-template <class T> class Sharing {
+template <class T> class FixedShare {
  public:
   static bool fits(Sizes<10> sizes) {
     const auto [head, rest, table, index, shares, log_prior, first_donor, new_head, new_rest,
