@@ -14,7 +14,7 @@ _THIS_HOST = re.compile(r"localhost|127(\.\d+){3}|\[?::1\]?", re.I)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("several processes").add_argument
-    add("--distributed", action="store_true", help="join the processes of a SLURM or MPI job")
+    add("--distributed", action="store_true", help="join a job of SLURM, or Open MPI 4 or older")
     add("--coordinator", metavar="HOST:PORT", help="or meet here, where process 0 listens")
     add("--processes", type=at_least(1), metavar="COUNT", help="how many processes meet there")
     add("--process-id", type=at_least(0), metavar="INDEX", help="this one's index, from 0")
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="INDEX",
         help="the GPUs of its host that this process takes"
-        " (default: an equal share under SLURM or MPI or on localhost, and otherwise all)",
+        " (default: an equal share under SLURM or Open MPI or on localhost, and otherwise all)",
     )
 
 

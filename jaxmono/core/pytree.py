@@ -7,6 +7,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
+from jaxmono.core.printing import described
+
 
 def static(**options: Any) -> Any:
     """Declare a field that belongs to the structure of a pytree and is never traced."""
@@ -22,7 +24,9 @@ class Module:
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(
+            cls
+        )
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         traced = tuple(field.name for field in fields if field.name not in fixed)
@@ -42,6 +46,13 @@ class Module:
             return module
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __repr__(self) -> str:
+        try:
+            return described(self, self._arguments())
+        except (AttributeError, TypeError, ValueError):
+            # The constructor's arguments were not kept, or the leaves are no longer arrays.
+            return described(self, vars(self))
 
     def _set(self, **fields: Any) -> None:
         """Fill in fields during construction."""
@@ -96,6 +107,9 @@ class Carrier(Module):
             others=tuple(None if is_number else _ByIdentity(leaf) for leaf, is_number in pairs),
             structure=structure,
         )
+
+    def __repr__(self) -> str:
+        return repr(self.value)
 
     @property
     def value(self) -> Any:

@@ -134,25 +134,59 @@ def _l1_term(p: Array, q: Array, log_ratio: Array) -> Array:
 
 
 def kl_divergence(p: Any, q: Any) -> Array:
-    """The integral of p log(p / q), in nats. Batches broadcast.
+    """The integral of p log(p / q), in nats.
 
-    Like the other divergences, it takes any truth that `simulate` does. An object that is not
-    jaxmono's needs only `log_prob`, and one of the two must lie within a bounded interval:
-    [0, 1], unless it is `Rescaled` or has a bounded `support`. With a `ChangePoint` the result
-    has a last axis, with one value before the change and one after.
+    It is exact between histograms, and otherwise found by quadrature. An object that is not
+    jaxmono's needs only `log_prob`, and one of the two must lie within a bounded interval: [0, 1],
+    unless it is `Rescaled`, a fit, or has a bounded `support`.
 
-    >>> d = jm.densities
-    >>> print(f"{d.kl_divergence(d.GaussianShift(1.0), d.Uniform()):.3f}")
-    0.500
+    Args:
+        p: a density, a batch of them, or any truth that `simulate` takes.
+        q: another. Batches broadcast.
+
+    Returns:
+        [...], the batch's shape. With a `ChangePoint` there is a last axis too, with one value
+        before the change and one after.
+
+    Examples:
+        >>> d = jm.densities
+        >>> print(f"{d.kl_divergence(d.GaussianShift(1.0), d.Uniform()):.3f}")
+        0.500
     """
     return _divergence(_kl_term, p, q)
 
 
 def hellinger_distance(p: Any, q: Any) -> Array:
-    """The square root of half the integral of (sqrt(p) - sqrt(q))², so at most 1."""
+    """The square root of half the integral of (sqrt(p) - sqrt(q))², so at most 1.
+
+    Args:
+        p: a density, a batch of them, or any truth that `simulate` takes.
+        q: another. Batches broadcast.
+
+    Returns:
+        [...], found and shaped as for `kl_divergence`.
+
+    Examples:
+        >>> d = jm.densities
+        >>> print(f"{d.hellinger_distance(d.Linear(2.0), d.Uniform()):.3f}")
+        0.239
+    """
     return jnp.sqrt(_divergence(_hellinger_term, p, q))
 
 
 def l1_distance(p: Any, q: Any) -> Array:
-    """The integral of |p - q|, so at most 2."""
+    """The integral of |p - q|, so at most 2.
+
+    Args:
+        p: a density, a batch of them, or any truth that `simulate` takes.
+        q: another. Batches broadcast.
+
+    Returns:
+        [...], found and shaped as for `kl_divergence`.
+
+    Examples:
+        >>> d = jm.densities
+        >>> print(f"{d.l1_distance(d.Linear(2.0), d.Uniform()):.3f}")
+        0.500
+    """
     return _divergence(_l1_term, p, q)

@@ -15,7 +15,7 @@ from jaxmono.densities.histogram import Histogram
 
 
 def _parameter(value: ArrayLike) -> ArrayLike:
-    """A Python number keeps its full precision until it meets data."""
+    """Store a family's parameter. A Python number is kept in full precision until it meets data."""
     return float(value) if isinstance(value, int | float) else constant(value)
 
 
@@ -24,7 +24,12 @@ def _like(parameter: ArrayLike, x: Array) -> Array:
 
 
 class Uniform(Density):
-    """The density 1."""
+    """The flat density on [0, 1], which null p-values have.
+
+    Examples:
+        >>> print(jm.densities.Uniform().cdf(0.25))
+        0.25
+    """
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.zeros_like(x)
@@ -39,8 +44,12 @@ class Uniform(Density):
 class Linear(Density):
     """The straight line from `height` at 0 to `2 - height` at 1.
 
-    >>> print(f"{jnp.exp(jm.densities.Linear(1.25).log_prob(1.0)):.2f}")
-    0.75
+    Args:
+        height: from 1 to 2, and by default 1.25. An array gives a batch of densities.
+
+    Examples:
+        >>> print(f"{jnp.exp(jm.densities.Linear(1.25).log_prob(1.0)):.2f}")
+        0.75
     """
 
     height: ArrayLike = 1.25
@@ -71,7 +80,12 @@ class Linear(Density):
 
 
 class Quadratic(Density):
-    """The density 3 (1 - x)²."""
+    """The density 3 (1 - x)², which falls smoothly to 0.
+
+    Examples:
+        >>> print(f"{jm.densities.Quadratic().cdf(0.5):.3f}")
+        0.875
+    """
 
     def _log_prob(self, x: Array) -> Array:
         return math.log(3) + 2 * jnp.log1p(-x)
@@ -84,7 +98,15 @@ class Quadratic(Density):
 
 
 class Beta(Density):
-    """Beta(a, 1), the density a x^(a - 1), for 0 < a <= 1."""
+    """Beta(a, 1), the density a x^(a - 1), which has a pole at 0.
+
+    Args:
+        a: in (0, 1]. A smaller one puts more mass near 0. An array gives a batch of densities.
+
+    Examples:
+        >>> print(f"{jm.densities.Beta(0.5).cdf(0.04):.3f}")
+        0.200
+    """
 
     a: ArrayLike
 
@@ -113,7 +135,15 @@ class Beta(Density):
 
 
 class GaussianShift(Density):
-    """The density of the one-sided p-value Φ(-Z) when Z ~ N(shift, 1), for shift >= 0."""
+    """The density of the one-sided p-value Φ(-Z) when Z ~ N(shift, 1).
+
+    Args:
+        shift: the effect's size: at least 0, and by default 1. An array gives a batch of densities.
+
+    Examples:
+        >>> print(f"{jm.densities.GaussianShift(2.5).cdf(0.05):.2f}")  # a z-test's power
+        0.80
+    """
 
     shift: ArrayLike = 1.0
 
@@ -143,5 +173,13 @@ class GaussianShift(Density):
 
 
 def four_steps() -> Histogram:
-    """The paper's histogram: heights 5/4, 13/12, 11/12 and 3/4 on four equal bins."""
+    """The paper's histogram: heights 5/4, 13/12, 11/12 and 3/4 on four equal bins.
+
+    Returns:
+        A `Histogram`.
+
+    Examples:
+        >>> print(f"{jm.densities.four_steps().cdf(0.25):.4f}")
+        0.3125
+    """
     return Histogram(np.arange(5) / 4, np.log(np.array([15, 13, 11, 9]) / 12))

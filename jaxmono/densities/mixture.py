@@ -21,10 +21,11 @@ class Mixture(Density):
         components: a sequence of single densities, or one density with one batch axis.
         weights: [components], not negative. They are normalised; the default is equal.
 
-    >>> d = jm.densities
-    >>> sparse = d.Mixture([d.Uniform(), d.GaussianShift(3.0)], [0.9, 0.1])
-    >>> print(f"{sparse.cdf(0.05):.3f}")
-    0.136
+    Examples:
+        >>> d = jm.densities
+        >>> sparse = d.Mixture([d.Uniform(), d.GaussianShift(3.0)], [0.9, 0.1])
+        >>> print(f"{sparse.cdf(0.05):.3f}")
+        0.136
     """
 
     components: Any

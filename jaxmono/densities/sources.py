@@ -45,10 +45,16 @@ class ChangePoint(Module):
     The last axis of every array is time. Each side is a density, or for a study of tests any
     function of a key and a shape, such as `jax.random.normal`.
 
-    >>> d = jm.densities
-    >>> source = jm.ChangePoint(d.Linear(1.5), d.Linear(1.25), time=2)
-    >>> print(np.round(np.exp(source.log_prob(jnp.zeros(3))), 2))
-    [1.5  1.5  1.25]
+    Args:
+        before: the source of the first observations.
+        after: the source of the rest.
+        time: how many observations come before the change.
+
+    Examples:
+        >>> d = jm.densities
+        >>> source = jm.ChangePoint(d.Linear(1.5), d.Linear(1.25), time=2)
+        >>> print(np.round(np.exp(source.log_prob(jnp.zeros(3))), 2))
+        [1.5  1.5  1.25]
     """
 
     before: Carrier
@@ -70,10 +76,12 @@ class ChangePoint(Module):
         return jnp.where(trailing(early, before.ndim), before, after)
 
     def sample(self, key: Array, shape: Shape) -> Array:
+        """Draw streams of a shape [..., n]."""
         sides = zip((self.before, self.after), jax.random.split(key), strict=True)
         return self._spliced(*(draw(side.value, part, as_shape(shape)) for side, part in sides))
 
     def log_prob(self, x: Values) -> Array:
+        """The log-density of each observation of streams [..., n], under the source of its time."""
         x = as_float(along_time("x", x))
         return self._spliced(self.before.value.log_prob(x), self.after.value.log_prob(x))
 

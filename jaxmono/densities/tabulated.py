@@ -178,9 +178,10 @@ def from_function(f: Callable[[Any], Any]) -> Density:
         A density. A function that is negative or rises raises `ValueError`, which names the
         place. If the function is traced, such a fault gives a density of NaN instead.
 
-    >>> density = jm.densities.from_function(lambda x: 5 / jnp.sqrt(x))
-    >>> print(f"{density.cdf(0.25):.4f}")
-    0.5000
+    Examples:
+        >>> density = jm.densities.from_function(lambda x: 5 / jnp.sqrt(x))
+        >>> print(f"{density.cdf(0.25):.4f}")
+        0.5000
     """
     if not callable(f):
         raise ValueError(f"f is {f!r:.80}. Pass a function, such as lambda x: jnp.exp(-x).")

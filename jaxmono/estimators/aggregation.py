@@ -24,11 +24,12 @@ class ExpertAggregation(Guarded):
         experts: a `Histogram` with one row an expert, each decreasing and normalised.
         log_prior: [experts], up to a constant. The default is equal weights.
 
-    >>> experts = jm.Histogram([0, 0.5, 1], np.log([[1, 1], [1.5, 0.5]]))
-    >>> ea = jm.ExpertAggregation(experts)
-    >>> state, log_f = ea.update(ea.init(), 0.1)
-    >>> print(np.round(ea.weights(state), 3))
-    [0.4 0.6]
+    Examples:
+        >>> experts = jm.Histogram([0, 0.5, 1], np.log([[1, 1], [1.5, 0.5]]))
+        >>> ea = jm.ExpertAggregation(experts)
+        >>> state, log_f = ea.update(ea.init(), 0.1)
+        >>> print(np.round(ea.weights(state), 3))
+        [0.4 0.6]
     """
 
     table: ExpertTable

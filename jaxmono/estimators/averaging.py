@@ -62,15 +62,22 @@ def _average(estimator: Estimator, x: Array) -> Any:
 
 
 def average_density(estimator: Any, x: Values) -> Any:
-    """The offline estimate (f_1 + ... + f_n) / n from one stream `x` [n].
+    """Average an estimator's n predictions along a stream into one offline estimate.
 
-    Its expected KL divergence from the truth is at most the online risk over n. It is a
-    `Histogram` when every f_t is known to be one, and a `densities.Mixture` otherwise.
-    For OG it takes O(n²) time.
+    Its expected KL divergence from the truth is at most the online risk over n. For OG it takes
+    O(n²) time.
 
-    >>> average = jm.average_density(jm.OnlineGrenander(), [0.1, 0.6, 0.2])
-    >>> print(f"{jnp.exp(average.log_prob(0.05)):.3f}")
-    1.857
+    Args:
+        estimator: any estimator.
+        x: [n] observations of one stream.
+
+    Returns:
+        A `Histogram` if every prediction is known to be one, and otherwise a `densities.Mixture`.
+
+    Examples:
+        >>> average = jm.average_density(jm.OnlineGrenander(), [0.1, 0.6, 0.2])
+        >>> print(f"{jnp.exp(average.log_prob(0.05)):.3f}")
+        1.857
     """
     if isinstance(estimator, Rescaled):
         return estimator.moved(

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, is_concrete
-from jaxmono.densities.histogram import Histogram, unchecked
+from jaxmono.core.printing import described
+from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.guarded import log_bets
-from jaxmono.experts.table import has_mild_heights
 from jaxmono.kernels.sharding import compiled, scan
 
 if TYPE_CHECKING:
@@ -24,8 +24,13 @@ _LEAST_WEIGHT = 1e-6
 
 
 class FitResult(NamedTuple):
+    """The outcome of `fit_experts`."""
+
     estimator: ExpertAggregation
     losses: Array  # [steps]: mean negative log-likelihood per observation, before each step
+
+    def __repr__(self) -> str:
+        return described(self, self._asdict())
 
 
 class _Parameters(NamedTuple):
@@ -50,8 +55,7 @@ def _rebuilt(estimator: ExpertAggregation, parameters: _Parameters) -> ExpertAgg
     # Far below any weight, but finite, so that gradients are too.
     log_weights = weights.normalised(jnp.where(real, parameters.logits, -1e4))
     terms = log_weights - jnp.log(jnp.where(real, edges[:, 1:], 1)).astype(log_weights.dtype)
-    experts = unchecked(edges, lax.cumlogsumexp(terms, axis=1, reverse=True))
-    table = estimator.table._with(experts=experts, mild=False)
+    table = estimator.table.with_heights(lax.cumlogsumexp(terms, axis=1, reverse=True))
     return estimator._with(table=table, log_prior=parameters.log_prior)
 
 
@@ -106,6 +110,13 @@ def fit_experts(
 
     Returns:
         The tuned `estimator`, and the `losses` on the way.
+
+    Examples:
+        >>> streams = jm.densities.Linear(1.8).sample(jax.random.key(0), (8, 50))
+        >>> experts = jm.Histogram([0, 0.5, 1], np.log([[1.1, 0.9], [1.2, 0.8]]))
+        >>> tuned = jm.fit_experts(experts, streams, steps=20)
+        >>> bool(tuned.losses[-1] < tuned.losses[0])
+        True
     """
     import chex
     import optax
@@ -122,6 +133,6 @@ def fit_experts(
     chex.assert_trees_all_equal_shapes(result.estimator.experts, estimator.experts)
     if is_concrete(result) and not np.isfinite(result.estimator.experts.log_heights).all():
         raise ValueError("The fit diverged. Pass an optimizer with a lower learning rate.")
-    table = result.estimator.table
-    table = table._with(mild=has_mild_heights(table.experts))
+    # Only now are the heights concrete, so that the table can choose its quickest schedule.
+    table = estimator.table.with_heights(result.estimator.experts.log_heights)
     return result._replace(estimator=result.estimator._with(table=table))

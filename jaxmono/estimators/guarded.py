@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, at_least_tiny, is_concrete
+from jaxmono.core.printing import described
 from jaxmono.densities import histogram
 from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream
 from jaxmono.estimators.parts import warn_of_constants
@@ -24,6 +25,9 @@ class State(NamedTuple):
     memory: Any  # what this kind of estimator has learned
     seen: Array  # []: observations so far
     penalty: Array  # []: added to every score: 0, or NaN once something has gone wrong
+
+    def __repr__(self) -> str:
+        return described(self, self._asdict())
 
 
 class Guarded(Estimator):

@@ -22,16 +22,17 @@ class Estimator(Module, abc.ABC):
     `update` and `density`, and inherits `extend` and `log_likelihoods`. If you subclass a
     built-in estimator and override `update`, those two follow your `update`.
 
-    >>> class Stubborn(jm.Estimator):
-    ...     height: float
-    ...     def init(self, capacity=None):
-    ...         return ()
-    ...     def update(self, state, x):
-    ...         return state, self.density(state).log_prob(x)
-    ...     def density(self, state):
-    ...         return jm.densities.Linear(self.height)
-    >>> print(np.round(np.exp(Stubborn(1.5).log_likelihoods([0.0, 1.0])), 3))
-    [1.5 0.5]
+    Examples:
+        >>> class Stubborn(jm.Estimator):
+        ...     height: float
+        ...     def init(self, capacity=None):
+        ...         return ()
+        ...     def update(self, state, x):
+        ...         return state, self.density(state).log_prob(x)
+        ...     def density(self, state):
+        ...         return jm.densities.Linear(self.height)
+        >>> print(np.round(np.exp(Stubborn(1.5).log_likelihoods([0.0, 1.0])), 3))
+        [1.5 0.5]
     """
 
     # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
@@ -45,23 +46,61 @@ class Estimator(Module, abc.ABC):
 
     @abc.abstractmethod
     def init(self, capacity: int | None = None) -> Any:
-        """The state before any data. One that stores its data has room for `capacity`."""
+        """Make the state before any data.
+
+        Args:
+            capacity: the most observations to make room for. Only a state that grows with the data
+                needs it.
+
+        Returns:
+            The state, a pytree of arrays.
+        """
 
     @abc.abstractmethod
     def update(self, state: Any, x: Values) -> tuple[Any, Array]:
-        """Score one observation, then learn from it: the next state, and log f_t(x)."""
+        """Score one observation and then learn from it, with the signature that `lax.scan` wants.
+
+        Args:
+            state: what `init` or an earlier step gave.
+            x: one observation in [0, 1].
+
+        Returns:
+            The next state, and the log of the density that the old state gave to x.
+        """
 
     @abc.abstractmethod
     def density(self, state: Any) -> Any:
-        """The density that will score the next observation."""
+        """The density that will score the next observation.
+
+        Args:
+            state: what `init` or a step gave.
+
+        Returns:
+            A density, with `log_prob`, `cdf`, `quantile`, `sample` and `plot`.
+        """
 
     def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
-        """`update` for each of the observations `xs` [n] in turn."""
+        """Take many observations of one stream, as `update` would one by one.
+
+        Args:
+            state: what `init` or an earlier step gave.
+            xs: [n] observations in [0, 1].
+
+        Returns:
+            The last state, and the [n] log-scores.
+        """
         xs = one_stream(xs)
         return _extend(Carrier(self), state, xs) if xs.size else (state, xs)
 
     def log_likelihoods(self, x: Values) -> Array:
-        """log f_t(x_t) at every step of each stream: [..., n] to [..., n]."""
+        """Score whole streams from their start, which is the fastest way to run an estimator.
+
+        Args:
+            x: [..., n] observations in [0, 1].
+
+        Returns:
+            The log of the density that each observation gets from those before it, as [..., n].
+        """
         return batch_scores(from_the_start, self, checks.observed_streams(x))
 
     def _capacity(self, state: Any) -> int | None:

@@ -32,9 +32,16 @@ class LatticeAggregation(Guarded):
     `log_size` of the best member's. The state is the cell counts. All four settings fix
     array shapes, so they are static; a lattice whose graph passes 256 MiB is refused.
 
-    >>> net = jm.LatticeAggregation(cells=32, resolution=16, lower=0.5, upper=2.0)
-    >>> net.size
-    3078761062409
+    Args:
+        cells: how many equal cells the histograms have.
+        resolution: how many steps of height make up 1.
+        lower: the least height allowed, from 0 to 1.
+        upper: the greatest height allowed, at least 1.
+
+    Examples:
+        >>> net = jm.LatticeAggregation(cells=32, resolution=16, lower=0.5, upper=2.0)
+        >>> net.size
+        3078761062409
     """
 
     graph: Graph

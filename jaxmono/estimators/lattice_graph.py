@@ -33,7 +33,7 @@ class Shape(NamedTuple):
 
     @property
     def units(self) -> int:
-        """The units to place above the least height."""
+        """How many steps of height a member has to place, once every cell has the least height."""
         return self.cells * (self.resolution - self.least)
 
 

@@ -63,16 +63,17 @@ class OnlineGradient(MixtureLearner):
     recompiling.
 
     Args:
-        optimizer: any `optax.GradientTransformation`. The default is Adam at the rate
-            0.5 / sqrt(t + 10).
+        optimizer: any `optax.GradientTransformation` that can work on a plain vector. The default
+            is Adam at the rate 0.5 / sqrt(t + 10).
         components: what to mix, one row each. The default is `experts.uniforms()`.
         log_prior: [components], the first logits. The default is equal weights, but the
             default components start with half on s = 1.
 
-    >>> import optax
-    >>> learner = jm.OnlineGradient(optax.sgd(1.0), jm.experts.uniforms([0, 0.5, 1]))
-    >>> print(np.round(np.exp(learner.log_likelihoods([0.9, 0.1])), 3))
-    [0.5   1.269]
+    Examples:
+        >>> import optax
+        >>> learner = jm.OnlineGradient(optax.sgd(1.0), jm.experts.uniforms([0, 0.5, 1]))
+        >>> print(np.round(np.exp(learner.log_likelihoods([0.9, 0.1])), 3))
+        [0.5   1.269]
     """
 
     optimizer: Any = static()

@@ -24,7 +24,7 @@ _SPARE_POINTS = 0.05
 
 @functools.cache
 def _refit_times() -> np.ndarray:
-    """Each is about a sixth later than the last. No gap is shorter than the one before."""
+    """The counts at which to refit: each about a sixth beyond the last. No gap shrinks."""
     times = [1]
     while (later := times[-1] + 2 + times[-1] // 6) < LAST_COUNT:
         times.append(later)
@@ -32,7 +32,7 @@ def _refit_times() -> np.ndarray:
 
 
 def _refits_by(seen: Array) -> Array:
-    """Compared as floats, large counts would round."""
+    """How many refits are due once so many points are seen. Counts are compared as integers."""
     return jnp.searchsorted(_refit_times(), seen, side="right", method="compare_all")
 
 
@@ -55,11 +55,12 @@ class OnlineSpline(Guarded):
     bound on its regret: `calibrators.universal()` adds one. Its scores are step functions
     of the data, so their derivative is 0.
 
-    >>> x = jm.densities.Quadratic().sample(jax.random.key(0), (3000,))
-    >>> spline = jm.OnlineSpline()
-    >>> state, log_f = spline.extend(spline.init(), x)
-    >>> print(f"{jnp.exp(spline.density(state).log_prob(0.4)):.1f}")  # 3 (1 - x)² is 1.08
-    1.1
+    Examples:
+        >>> x = jm.densities.Quadratic().sample(jax.random.key(0), (3000,))
+        >>> spline = jm.OnlineSpline()
+        >>> state, log_f = spline.extend(spline.init(), x)
+        >>> print(f"{jnp.exp(spline.density(state).log_prob(0.4)):.1f}")  # 3 (1 - x)² is 1.08
+        1.1
     """
 
     def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[_Memory, bool]:
@@ -92,7 +93,7 @@ class OnlineSpline(Guarded):
 
 
 def _step(memory: _Memory, seen: Array, bins: Array) -> tuple[_Memory, Array]:
-    """A single observation [1], after which a refit is seldom due."""
+    """Score and count one observation [1], and refit if that is due, as it seldom is."""
     log_f = _log_heights(memory.heights[None], jnp.zeros_like(bins), bins)
     hit = jnp.arange(CELLS, dtype=jnp.int32) == bins // BINS_IN_CELL
 

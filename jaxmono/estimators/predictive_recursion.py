@@ -33,9 +33,10 @@ class PredictiveRecursion(MixtureLearner):
         log_prior: [components], the first log-weights. The default is equal weights, but
             the default components start with half on s = 1.
 
-    >>> learner = jm.PredictiveRecursion(1.0, 1.0, 1.0, jm.experts.uniforms([0, 0.5, 1]))
-    >>> print(np.round(np.exp(learner.log_likelihoods([0.9, 0.1])), 3))
-    [0.5  1.25]
+    Examples:
+        >>> learner = jm.PredictiveRecursion(1.0, 1.0, 1.0, jm.experts.uniforms([0, 0.5, 1]))
+        >>> print(np.round(np.exp(learner.log_likelihoods([0.9, 0.1])), 3))
+        [0.5  1.25]
     """
 
     rate: ArrayLike

@@ -27,9 +27,10 @@ class Rescaled(Estimator):
         high: its right end.
         reflect: estimate an increasing density instead.
 
-    >>> og = jm.Rescaled(jm.OnlineGrenander(), low=0, high=10, reflect=True)
-    >>> print(np.round(np.exp(og.log_likelihoods([9.0, 4.0, 8.0])), 4))
-    [0.1    0.1    0.0714]
+    Examples:
+        >>> og = jm.Rescaled(jm.OnlineGrenander(), low=0, high=10, reflect=True)
+        >>> print(np.round(np.exp(og.log_likelihoods([9.0, 4.0, 8.0])), 4))
+        [0.1    0.1    0.0714]
     """
 
     estimator: Estimator

@@ -86,7 +86,7 @@ def _blend() -> np.ndarray:
 
 
 def basis() -> np.ndarray:
-    """[cells, coefficients]."""
+    """The value of each B-spline at the middle of each cell, as [cells, coefficients]."""
     return np.concatenate([np.pad(_blend(), ((0, 0), (k, SPANS - 1 - k))) for k in range(SPANS)])
 
 

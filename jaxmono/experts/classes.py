@@ -37,8 +37,17 @@ def geometric(
     There is one expert for each ratio and each way to choose one of `cut_counts` many of
     the `cuts`. The paper gives no ratios, so the defaults are this library's.
 
-    >>> jm.experts.geometric().batch_shape
-    (1230,)
+    Args:
+        cuts: the places in (0, 1) at which a height may fall. The default is 0.1 to 0.9.
+        cut_counts: how many of them an expert may use.
+        ratios: the factors, in (0, 1], by which a height may fall.
+
+    Returns:
+        A `Histogram` with one row an expert.
+
+    Examples:
+        >>> jm.experts.geometric().batch_shape
+        (1230,)
     """
     checks.require("cuts", cuts, lambda c: (c > 0) & (c < 1), "Cuts must lie inside (0, 1).")
     checks.require("ratios", ratios, lambda r: (r > 0) & (r <= 1), "Use ratios in (0, 1].")
@@ -82,6 +91,18 @@ def log_grid(cells: int = 128, smallest: float = 1e-30) -> Array:
 
     They are evenly spaced in x - log(1 - log x): a cell is a fixed fraction of its depth
     -log x, so small p-values cost few cells.
+
+    Args:
+        cells: how many cells lie between the breakpoints.
+        smallest: the first breakpoint after 0.
+
+    Returns:
+        [cells + 1] breakpoints.
+
+    Examples:
+        >>> grid = jm.experts.log_grid(cells=16, smallest=1e-6)
+        >>> print(grid.shape, f"{grid[1]:.0e}")
+        (17,) 1e-06
     """
     cells = checks.whole_number("cells", cells, 2)
     remedy = "Choose a value below 1 that is a normal number in the working precision."
@@ -91,9 +112,19 @@ def log_grid(cells: int = 128, smallest: float = 1e-30) -> Array:
 
 
 def uniforms(breakpoints: Values | None = None) -> Histogram:
-    """Uniform(0, s) for each breakpoint s after 0. The default grid is `log_grid()`.
+    """Uniform(0, s) for each breakpoint s after 0.
 
     Their mixtures are exactly the decreasing histograms on that grid.
+
+    Args:
+        breakpoints: [cells + 1], rising from 0 to 1. The default is `log_grid()`.
+
+    Returns:
+        A `Histogram` with one row an expert.
+
+    Examples:
+        >>> print(jm.experts.uniforms([0, 0.5, 1]).cdf(0.25))
+        [0.5  0.25]
     """
     edges = np.asarray(_grid(breakpoints), np.float64)
     covered = edges[None, 1:] <= edges[1:, None]
@@ -109,6 +140,18 @@ def log_spaced(
 
     For each cut and each share, one expert spreads that share of its mass evenly below the
     cut and the rest over all of [0, 1].
+
+    Args:
+        cuts: how many cuts there are.
+        smallest: the least of them.
+        shares: the shares of the mass, in (0, 1), that an expert may bet.
+
+    Returns:
+        A `Histogram` with one row an expert.
+
+    Examples:
+        >>> jm.experts.log_spaced(cuts=10, shares=[0.1, 0.5]).batch_shape
+        (20,)
     """
     checks.require("shares", shares, lambda s: (s > 0) & (s < 1), "Use shares inside (0, 1).")
     points = np.asarray(log_grid(checks.whole_number("cuts", cuts, 1) + 1, smallest), np.float64)
@@ -140,9 +183,13 @@ def from_density(density: Any, breakpoints: Values | None = None) -> Histogram:
         density: anything with `log_prob` and `cdf`. A batch gives a batch of experts.
         breakpoints: [cells + 1], rising from 0 to 1. The default is `log_grid()`.
 
-    >>> shifts = jm.densities.GaussianShift(jnp.linspace(0.1, 3, 30))
-    >>> jm.experts.from_density(shifts).batch_shape
-    (30,)
+    Returns:
+        A `Histogram` with the density's batch shape.
+
+    Examples:
+        >>> shifts = jm.densities.GaussianShift(jnp.linspace(0.1, 3, 30))
+        >>> jm.experts.from_density(shifts).batch_shape
+        (30,)
     """
     edges = _grid(breakpoints)
     with eagerly(density, edges):
@@ -153,7 +200,18 @@ def from_density(density: Any, breakpoints: Values | None = None) -> Histogram:
 
 
 def concatenate(classes: Sequence[Histogram]) -> Histogram:
-    """One class with the experts of all, padded to a common number of bins."""
+    """One class with the experts of all, padded to a common number of bins.
+
+    Args:
+        classes: histograms, each a single expert or a class.
+
+    Returns:
+        A `Histogram` with one row an expert.
+
+    Examples:
+        >>> jm.experts.concatenate([jm.experts.geometric(), jm.densities.four_steps()]).batch_shape
+        (1231,)
+    """
     if not classes:
         raise ValueError("classes is empty. Pass at least one histogram.")
     bins = max(part.log_heights.shape[-1] for part in classes)

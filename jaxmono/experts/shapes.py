@@ -34,7 +34,7 @@ NOISES: dict[str, tuple[_Function, _Function]] = {
 
 
 class Shapes:
-    """Makes families on one grid."""
+    """Tabulates families of decreasing densities, as heights [members, cells] on one grid."""
 
     def __init__(self, breakpoints: np.ndarray) -> None:
         self.edges = breakpoints

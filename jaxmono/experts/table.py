@@ -21,7 +21,7 @@ _HOPELESS_SPREAD = 10.0  # of all log-heights, past which a class is not looked 
 _FEW_CELLS = 16  # in a table that is worth making for a single step
 
 
-def has_mild_heights(experts: Histogram) -> bool:
+def _has_mild_heights(experts: Histogram) -> bool:
     """Whether there are many experts, whose heights at each point lie within a small factor."""
     if not is_concrete(experts) or experts.batch_shape[0] <= FEW:
         return False
@@ -44,7 +44,7 @@ class ExpertTable(Module):
     experts: Histogram  # [m] of them
     grid: Array | None  # [cells + 1], or None if each expert must search its own breakpoints
     shared: bool = static()  # every expert's breakpoints are the grid
-    mild: bool = static(default=False)  # as `has_mild_heights` found of the experts
+    mild: bool = static(default=False)  # as `_has_mild_heights` found of the experts
 
     def __init__(self, experts: Histogram) -> None:
         if not isinstance(experts, Histogram) or 0 in experts.batch_shape:
@@ -65,10 +65,15 @@ class ExpertTable(Module):
             shared = union.size == edges.shape[1] and bool((edges == union).all())
             if shared or union.size * len(edges) <= MAX_TABLE:
                 grid = constant(union)
-        self._set(experts=experts, grid=grid, shared=shared, mild=has_mild_heights(experts))
+        self._set(experts=experts, grid=grid, shared=shared, mild=_has_mild_heights(experts))
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self._set(**{"mild": has_mild_heights(fields["experts"])} | fields)  # older pickles lack it
+        self._set(**fields | {"mild": _has_mild_heights(fields["experts"])})  # old pickles lack it
+
+    def with_heights(self, log_heights: Array) -> "ExpertTable":
+        """The table with other heights on the same breakpoints, which are not checked."""
+        experts = histogram.unchecked(self.experts.breakpoints, log_heights)
+        return self._with(experts=experts, mild=_has_mild_heights(experts))
 
     @property
     def size(self) -> int:

@@ -36,7 +36,7 @@ def _split(logs: Array, parts: int) -> tuple[Array, Array]:
 
 
 def with_whole_heads(logs: LongSum) -> LongSum:
-    """The form in which a block takes log-weights."""
+    """The same log-weights with a whole number in `head`, to which a block's sums add exactly."""
     whole, part = _split(logs.head, 1)
     carried, part = _split(part + logs.rest, 1)
     return LongSum(whole, part).plus(carried)
@@ -51,7 +51,7 @@ def advanced(weights: LongSum, gain: LongSum, fall: Array) -> LongSum:
 
 
 def with_true_zeros(logs: LongSum) -> LongSum:
-    """Minus infinity for the sums that hold a score of 0."""
+    """Turn back into minus infinity the sums that hold the finite stand-in for the log of 0."""
     return logs.plus(jnp.where(logs.head < _nothing(logs.head) / 2, -jnp.inf, 0))
 
 
@@ -73,13 +73,13 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> "Table":
-        """Each row must have a finite peak."""
+        """Split rows of log-heights [rows, m] into their parts. Each row needs a finite peak."""
         coarse, fine = _split(rows, 64)
         peaks = row_max(coarse)
         return cls(jnp.maximum(coarse - peaks[:, None], _nothing(rows)), fine, peaks)
 
     def heights(self, written_out: bool) -> Array:
-        """What `Block.by_plain_weights` multiplies by."""
+        """Each row's heights relative to its peak, laid out for `Block.by_plain_weights`."""
         heights = jnp.exp(self.coarse + self.fine)
         return heights if written_out else jax.vmap(_folded)(heights)
 
@@ -107,7 +107,7 @@ def _reduced_together(arrays: list[Array], combine: Any, identity: float) -> Arr
 
 
 class Block(NamedTuple):
-    """The steps that take some rows of a table."""
+    """Consecutive steps of a stream, each of which scores the members by one row of a table."""
 
     table: Table
     rows: Array  # [steps]: each step's row

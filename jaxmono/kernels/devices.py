@@ -84,7 +84,7 @@ class Devices(NamedTuple):
         return max(known + (scratch_bytes(program, cpu_cores()) if runs_kernels else 0), 1)
 
     def compile(self, lowered: Any) -> Any:
-        """XLA leaves a CPU's 512-bit vectors unused unless it is asked."""
+        """Compile a program, asking for a CPU's 512-bit vectors, which XLA would not use."""
         return lowered.compile(
             known_options(xla_cpu_prefer_vector_width=512) if self.on_cpu else None
         )
@@ -95,7 +95,7 @@ class Devices(NamedTuple):
         return jax.block_until_ready(results) if self.on_cpu else results
 
     def from_each_process(self, values: list[int]) -> np.ndarray:
-        """[processes, values]."""
+        """Gather a list of integers from every process, as an array [processes, values]."""
         if not self.spans_processes:
             return np.array([values])
         from jax.experimental import multihost_utils

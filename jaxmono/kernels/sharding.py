@@ -20,7 +20,7 @@ Batches = Iterable[tuple[Any, int]]
 
 
 def streams(x: Any) -> Batches:
-    """The batch of an array whose last axis is time."""
+    """Tell `compiled` that every axis of an array but the last, which is time, is a batch."""
     return [(x, jnp.ndim(x) - 1)]
 
 
@@ -108,7 +108,7 @@ def _loop_state(state: T, trip: Callable[[T], Any], inputs: Any = None) -> T:
 def scan(
     step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any, **options: Any
 ) -> tuple[T, Any]:
-    """`lax.scan`."""
+    """`lax.scan`, with its state typed as `shard_map` requires."""
 
     def trip(state: T) -> Any:
         return step(
@@ -131,6 +131,6 @@ def repeat(times: Any, step: Callable[[T], T], state: T, **options: Any) -> T:
 
 
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`."""
+    """`lax.while_loop`, with its state typed as `shard_map` requires."""
     state = _loop_state(state, lambda state: (going(state), step(state)))
     return lax.while_loop(going, lambda now: varying_together(step(now), now), state)

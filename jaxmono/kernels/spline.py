@@ -42,7 +42,7 @@ def _features(model: Model) -> Array:
 
 
 def _solve(matrix: Array, right: Array, target: Target) -> Array:
-    """For a positive definite matrix."""
+    """Solve the linear system `matrix @ x = right`, whose matrix is positive definite."""
     if target == "accelerator":
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), right)

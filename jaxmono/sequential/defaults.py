@@ -109,9 +109,13 @@ def adaptive(fixed_size: bool = False) -> Mixture:
         fixed_size: leave OG out. The state then needs no capacity, which suits endless
             streams, but the guarantee against OG is gone.
 
-    >>> test = jm.sequential_test(jm.calibrators.adaptive(), [1e-4, 0.3, 2e-3, 1e-5])
-    >>> bool(test.rejected)
-    True
+    Returns:
+        A `Mixture` of those members.
+
+    Examples:
+        >>> test = jm.sequential_test(jm.calibrators.adaptive(), [1e-4, 0.3, 2e-3, 1e-5])
+        >>> bool(test.rejected)
+        True
     """
     weights, members = zip(*_adaptive_members(fixed_size), strict=True)
     return Mixture(members, np.log(weights))
@@ -124,9 +128,13 @@ def universal() -> Switching:
     slow learner takes over without first repaying its early losses. On every stream its
     log-wealth is at least -2.5, and at least OG's less 4.
 
-    >>> test = jm.sequential_test(jm.calibrators.universal(), [1e-4, 0.3, 2e-3, 1e-5])
-    >>> bool(test.rejected)
-    True
+    Returns:
+        An estimator whose state grows with the data, so its `init` needs a capacity.
+
+    Examples:
+        >>> test = jm.sequential_test(jm.calibrators.universal(), [1e-4, 0.3, 2e-3, 1e-5])
+        >>> bool(test.rejected)
+        True
     """
     members = [member for _, member in _adaptive_members(False)] + [OnlineSpline()]
     return Switching(members, np.log(_FIRST), np.log(_LATER), _SWITCHES, offset=100.0, decay=0.3)
@@ -150,6 +158,15 @@ def changepoint() -> SleepingStart:
     Wealth sleeps, and wakes at the rate 1 / (t + 200) into bets on shifts of many sizes under
     Gaussian, Laplace and Student noise. After t steps the wealth is at least 200 / (t + 200).
     The state has a fixed size.
+
+    Returns:
+        A `SleepingStart` over 29 bets.
+
+    Examples:
+        >>> scores = np.random.default_rng(0).normal(size=300) + np.repeat([0, 2], [200, 100])
+        >>> test = jm.conformal_test(jax.random.key(0), jm.calibrators.changepoint(), scores)
+        >>> bool(200 < test.stopping_time < 220)
+        True
     """
     heights, log_prior = _change_experts()
     return SleepingStart(_SHALLOW.histogram(heights), rate=1.0, offset=200.0, log_prior=log_prior)

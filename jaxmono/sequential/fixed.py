@@ -90,15 +90,33 @@ def fixed(density: Any) -> Fixed:
 
     Given the true density of the p-values, it is the log-optimal oracle. Only a `Histogram`
     is checked to integrate to 1; for a density of your own, that is up to you.
+
+    Args:
+        density: anything with `log_prob` that decreases on [0, 1] and integrates to 1.
+
+    Returns:
+        An estimator that never learns.
+
+    Examples:
+        >>> line = jm.calibrators.fixed(jm.densities.Linear(1.5))
+        >>> print(np.round(np.exp(line.log_likelihoods([0.25, 1.0])), 2))
+        [1.25 0.5 ]
     """
     return Fixed(density)
 
 
 def power(exponent: ArrayLike = 0.5) -> Fixed:
-    """The calibrator a p^(a - 1), for an exponent a in (0, 1].
+    """The calibrator a p^(a - 1).
 
-    >>> print(np.round(np.exp(jm.calibrators.power(0.5).log_likelihoods([0.01, 1.0])), 3))
-    [5.  0.5]
+    Args:
+        exponent: a, in (0, 1]. A smaller one bets more on the smallest p-values.
+
+    Returns:
+        An estimator that never learns.
+
+    Examples:
+        >>> print(np.round(np.exp(jm.calibrators.power(0.5).log_likelihoods([0.01, 1.0])), 3))
+        [5.  0.5]
     """
     remedy = "Choose an exponent in (0, 1], so that the calibrator decreases."
     checks.require_scalar("exponent", exponent, lambda a: (a > 0) & (a <= 1), remedy)
@@ -110,12 +128,31 @@ def mixture_power() -> Fixed:
 
     It learns nothing, and loses 0.3 nats a step under the null. `power_martingale` averages
     whole wealth processes instead.
+
+    Returns:
+        An estimator that never learns.
+
+    Examples:
+        >>> print(np.round(np.exp(jm.calibrators.mixture_power().log_likelihoods([0.01, 1.0])), 2))
+        [4.45 0.5 ]
     """
     return Fixed(MixturePower())
 
 
 def step(height: ArrayLike = 1.1, cut: ArrayLike = 0.5) -> Fixed:
-    """The calibrator that is `height` up to `cut`, and constant beyond: by default 1.1 and 0.9."""
+    """The calibrator that takes one value up to a cut, and a lower one beyond it.
+
+    Args:
+        height: the bet on p-values up to the cut, from 1 to 1 / cut.
+        cut: in (0, 1).
+
+    Returns:
+        An estimator that never learns.
+
+    Examples:
+        >>> print(np.round(np.exp(jm.calibrators.step().log_likelihoods([0.2, 0.7])), 2))
+        [1.1 0.9]
+    """
     checks.require_scalar("cut", cut, lambda c: (c > 0) & (c < 1), "Choose a cut inside (0, 1).")
     most = 1 / cut if is_concrete(cut) else math.inf  # type: ignore[operator]
     remedy = "Choose a height in [1, 1 / cut], so that the calibrator is a decreasing density."

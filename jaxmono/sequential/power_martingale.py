@@ -103,5 +103,13 @@ def power_martingale() -> PowerMartingale:
     """The average of the wealth of all power calibrators, which learns the exponent.
 
     Its first bet is `mixture_power()`. Under the null it loses about log n nats in all.
+
+    Returns:
+        An estimator whose state has a fixed size.
+
+    Examples:
+        >>> bets = jm.calibrators.power_martingale().log_likelihoods([0.01, 0.01])
+        >>> bool(bets[1] > bets[0])
+        True
     """
     return PowerMartingale()

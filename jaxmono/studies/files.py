@@ -32,7 +32,23 @@ def make_study(
 
 
 def load_study(path: PathLike) -> Any:
-    """Open a saved study or a checkpoint, as the kind of study that wrote it."""
+    """Open a saved study or a checkpoint, as the kind of study that wrote it.
+
+    Args:
+        path: a file that `save` or a study's `checkpoint` wrote, in this or an earlier release.
+
+    Returns:
+        The study, with its `settings`, `key` and the `versions` of the packages that ran it.
+
+    Examples:
+        >>> import tempfile
+        >>> replicate = lambda key: {"z": jax.random.normal(key)}
+        >>> study = jm.monte_carlo(jax.random.key(0), replicate, 100)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study.save(f"{folder}/study.npz")
+        ...     print(jm.load_study(f"{folder}/study.npz").replications)
+        100
+    """
     header, arrays = archive.read(path, "study")
     with archive.reading(path):
         grid = Grid(header["settings"].get("grid", {}))

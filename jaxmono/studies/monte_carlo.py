@@ -118,7 +118,7 @@ def monte_carlo(
     """Estimate the mean of any statistic, over many replications.
 
     Replication i is `replicate(jax.random.fold_in(key, i))`, so chunks, devices and restarts change
-    nothing but rounding. Arguments that are not listed here are as for `simulate`.
+    nothing but rounding.
 
     Args:
         key: the source of all draws.
@@ -127,18 +127,24 @@ def monte_carlo(
         replications: how many times to run it.
         keep: whether to keep every replication's values too, for quantiles and histograms. Values
             that would take more than half of the host's memory are refused before the run.
+        chunk_size: as for `simulate`.
+        checkpoint: as for `simulate`.
+        progress: as for `simulate`.
+        mesh: as for `simulate`.
+        memory_budget: as for `simulate`.
 
     Returns:
         A study whose `estimates[name]` has a `mean` and a `stderr` of that value's shape. With
         `keep`, its `values[name]` has a first axis of replications.
 
-    >>> def replicate(key):
-    ...     truth = jm.densities.Quadratic()
-    ...     fit = jm.grenander(truth.sample(key, (100,)))
-    ...     return {"error": jm.densities.l1_distance(fit, truth)}
-    >>> study = jm.monte_carlo(jax.random.key(0), replicate, replications=200)
-    >>> print(f"{study.estimates['error'].mean:.1f}")
-    0.2
+    Examples:
+        >>> def replicate(key):
+        ...     truth = jm.densities.Quadratic()
+        ...     fit = jm.grenander(truth.sample(key, (100,)))
+        ...     return {"error": jm.densities.l1_distance(fit, truth)}
+        >>> study = jm.monte_carlo(jax.random.key(0), replicate, replications=200)
+        >>> print(f"{study.estimates['error'].mean:.1f}")
+        0.2
     """
     options = runner.Options(replications, chunk_size, checkpoint, progress, mesh, memory_budget)
     return runner.run(plan(typed_key(key), replicate, keep), key, options)

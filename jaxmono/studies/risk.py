@@ -117,10 +117,15 @@ def simulate(
         memory_budget: bytes that each device may use. The default is half its memory, or
             half of what the job's cgroup allows.
 
-    >>> ea = jm.ExpertAggregation(jm.experts.geometric())
-    >>> study = jm.simulate(jax.random.key(0), jm.densities.Linear(1.25), {"EA": ea}, 1000, 400)
-    >>> print(f"{study.risk['EA'].mean[-1]:.0f}")
-    2
+    Returns:
+        A `RiskStudy`, whose `risk`, `log_likelihood` and `regret` each give, by an estimator's
+        name, a `mean` and a `stderr` over its `times`.
+
+    Examples:
+        >>> ea = jm.ExpertAggregation(jm.experts.geometric())
+        >>> study = jm.simulate(jax.random.key(0), jm.densities.Linear(1.25), {"EA": ea}, 1000, 400)
+        >>> print(f"{study.risk['EA'].mean[-1]:.0f}")
+        2
     """
     options = runner.Options(replications, chunk_size, checkpoint, progress, mesh, memory_budget)
     return runner.run(plan(truth, estimators, n, regret, times), key, options)

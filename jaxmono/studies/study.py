@@ -119,7 +119,7 @@ class Study(Results):
         return names.index(name)
 
     def _per_mean(self, sums_of_products: Any) -> Any:
-        """Covariances of means. One replication gives none."""
+        """Turn sums of products of deviations into covariances of means, or NaN if too few."""
         pairs = self.replications * (self.replications - 1)
         return sums_of_products / (pairs or math.nan)
 

@@ -136,12 +136,13 @@ def sweep(
         A study with the same results as the plain one, each with the grid's axes in front. Where
         points differ in a shape or in their recorded times, NaN fills the gaps.
 
-    >>> def design(shift, lower):
-    ...     return jm.densities.GaussianShift(shift), {"OG": jm.OnlineGrenander(lower)}
-    >>> grid = {"shift": [0.5, 1.0, 2.0], "lower": [0.0, 0.1]}
-    >>> study = jm.sweep(jm.simulate, jax.random.key(0), design, grid, n=50, replications=20)
-    >>> study.risk["OG"].mean[..., -1].shape
-    (3, 2)
+    Examples:
+        >>> def design(shift, lower):
+        ...     return jm.densities.GaussianShift(shift), {"OG": jm.OnlineGrenander(lower)}
+        >>> grid = {"shift": [0.5, 1.0, 2.0], "lower": [0.0, 0.1]}
+        >>> study = jm.sweep(jm.simulate, jax.random.key(0), design, grid, n=50, replications=20)
+        >>> study.risk["OG"].mean[..., -1].shape
+        (3, 2)
     """
     key, axes = typed_key(key), Grid.of(grid)
     planner, jobs, settings = _Design(study, key, design, options), [], []

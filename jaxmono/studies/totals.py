@@ -157,7 +157,7 @@ class Totals(NamedTuple):
             )
 
     def arrays(self, names: list[str]) -> dict[str, np.ndarray]:
-        """For a file, where the values are numbered in the order of the study's names."""
+        """The totals as arrays for a file. Values are numbered in the order of their names."""
         fields = self._replace(values=None)._asdict()
         arrays = {field: array for field, array in fields.items() if array is not None}
         return arrays | {f"values_{i}": self.values[n] for i, n in enumerate(names) if self.values}

@@ -35,7 +35,7 @@ def _draws(truth: Carrier) -> Array:
 
 @jax.jit
 def _log_probs(truth: Carrier, x: Array) -> tuple[Array, Array]:
-    """At some points, and at the same points taken in reverse."""
+    """Evaluate a truth at some points in order and in reverse, to show if it depends on time."""
     return truth.value.log_prob(x), jnp.flip(truth.value.log_prob(jnp.flip(x)))
 
 

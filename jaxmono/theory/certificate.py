@@ -11,7 +11,14 @@ from jaxmono.theory.steps import Steps, require_float64
 
 
 class Certificate(NamedTuple):
-    """A bound on the regret of EA over a whole class, with the histograms that prove it."""
+    """What `regret_certificate` gives: a bound on EA's regret, and the histograms that prove it.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     proof = jm.theory.regret_certificate(np.linspace(0.01, 0.9, 100) ** 2, 0.5, 2.0)
+        >>> proof.bound == proof.loss_gap + proof.experts.log_size_bound
+        True
+    """
 
     experts: ExpertClass
     fit: Histogram  # the bounded offline MLE
@@ -34,12 +41,24 @@ def regret_certificate(
 
     EA loses at most the log-size against any member, so the bound holds for every stream.
     Only the theorem's promise that it is of order sqrt(n log n) needs the hypotheses, and
-    `failures` names those that fail. The default k is `bin_budget(n)`.
+    `failures` names those that fail.
 
-    >>> with jax.enable_x64(True):
-    ...     proof = jm.theory.regret_certificate(np.linspace(0.01, 0.9, 100) ** 2, 0.5, 2.0)
-    ...     print(proof.experts.contains(proof.witness), proof.bound > proof.loss_gap)
-    True True
+    Args:
+        x: [n] observations of one stream.
+        lower: the least height allowed, in (0, 1].
+        upper: the greatest height allowed, finite and at least 1.
+        beta: the class's grids have step n^-(beta + 1).
+        gamma: the good set keeps its points n^-gamma from 1.
+        k: the most bins that an expert has. The default is `bin_budget(n)`.
+
+    Returns:
+        A `Certificate`.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     proof = jm.theory.regret_certificate(np.linspace(0.01, 0.9, 100) ** 2, 0.5, 2.0)
+        ...     print(proof.experts.contains(proof.witness), proof.bound > proof.loss_gap)
+        True True
     """
     require_float64()
     values = lemmas.sorted_stream(x)

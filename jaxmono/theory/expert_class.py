@@ -28,6 +28,18 @@ class ExpertClass:
 
     Reference: Hore, Wang and Ramdas, "Online monotone density estimation and log-optimal
     calibration", section 2.2.
+
+    Args:
+        k: the most bins that a member has.
+        n: the horizon.
+        beta: sets how fine the grids are.
+        lower: the least height allowed, in (0, 1].
+        upper: the greatest height allowed, finite and at least 1.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     print(jm.theory.ExpertClass(k=2, n=2, beta=1.0, lower=0.5, upper=2.0).step)
+        0.25
     """
 
     k: int
@@ -98,7 +110,7 @@ class ExpertClass:
         return self._completed(*self._grid_below(steps)).tidy()
 
     def _admits(self, steps: Steps) -> bool:
-        """Membership of a function already known to be on the grids."""
+        """Whether a step function that is known to lie on the grids is a member."""
         shaped = len(steps.heights) <= self.k and bool(np.all(np.diff(steps.heights) <= 0))
         return shaped and steps.within(self.lower, self.upper)
 

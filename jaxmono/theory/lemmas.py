@@ -15,8 +15,15 @@ from jaxmono.theory.steps import Steps
 def bin_budget(n: int) -> int:
     """The theorem's number of bins: floor(sqrt(n / log n)), and 1 for n = 1.
 
-    >>> jm.theory.bin_budget(1000)
-    12
+    Args:
+        n: the horizon, at least 1.
+
+    Returns:
+        k, the most bins that an expert may have.
+
+    Examples:
+        >>> jm.theory.bin_budget(1000)
+        12
     """
     n = checks.whole_number("n", n, 1)
     return 1 if n == 1 else math.floor(math.sqrt(n / math.log(n)))
@@ -46,7 +53,20 @@ def good_set_failures(x: Values, beta: float, gamma: float) -> list[str]:
 
 
 def in_good_set(x: Values, beta: float, gamma: float) -> bool:
-    """Whether n points are at least n^-beta from each other, and n^-gamma from 1."""
+    """Whether n points are at least n^-beta from each other, and n^-gamma from 1.
+
+    Args:
+        x: [n] observations of one stream.
+        beta: sets the least gap between points.
+        gamma: sets the least distance from 1.
+
+    Returns:
+        True if the stream is one of those for which the theorem is stated.
+
+    Examples:
+        >>> jm.theory.in_good_set([0.1, 0.5, 0.5], beta=2.5, gamma=1.5)
+        False
+    """
     return not good_set_failures(x, beta, gamma)
 
 
@@ -56,6 +76,21 @@ def compress(fit: Histogram, k: int, lower: float, upper: float) -> Histogram:
     With V = log(upper / lower), bins within V / k of a block's first log-height join it at
     that height, and the whole is rescaled to mass 1. No log-height moves by more than V / k.
     The result can fall below `lower`, by a factor of at most exp(V / k).
+
+    Args:
+        fit: one decreasing histogram within the bounds.
+        k: the most bins to keep.
+        lower: the least height allowed, in (0, 1].
+        upper: the greatest height allowed, finite and at least 1.
+
+    Returns:
+        The compressed `Histogram`.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     fit = jm.grenander([0.1, 0.2, 0.6], 0.5, 2.0)
+        ...     print(np.round(jm.theory.compress(fit, 2, 0.5, 2.0).heights, 3))
+        [1.429 0.357]
     """
     allowed = ExpertClass(k, 1, 1.0, lower, upper).log_range / k
     steps = Steps.of(fit)
@@ -86,7 +121,21 @@ def condition_failures(experts: ExpertClass, gamma: float) -> list[str]:
 
 
 def rounding_condition(experts: ExpertClass, gamma: float) -> bool:
-    """Whether the grids are fine enough for the rounding lemma, with its k >= 2."""
+    """Whether the grids are fine enough for the rounding lemma, with its k >= 2.
+
+    Args:
+        experts: the class whose grids are in question.
+        gamma: as for `in_good_set`.
+
+    Returns:
+        True if the lemma's hypothesis on the grids holds.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     experts = jm.theory.ExpertClass(k=4, n=1000, beta=2.5, lower=0.5, upper=2.0)
+        ...     print(jm.theory.rounding_condition(experts, gamma=1.5))
+        True
+    """
     return not condition_failures(experts, gamma)
 
 
@@ -96,6 +145,19 @@ def round_down(histogram: Histogram, experts: ExpertClass) -> Histogram:
     The result is a member if `rounding_condition` holds, the histogram is within the bounds,
     its last bin is n^-gamma wide and its last drop in log-height is V / k. On the good set it
     then loses at most n × step × V + (k - 1) V nats. It may gain more than that.
+
+    Args:
+        histogram: one decreasing histogram with at most k bins.
+        experts: the class onto whose grids it is rounded.
+
+    Returns:
+        The rounded `Histogram`.
+
+    Examples:
+        >>> with jax.enable_x64(True):
+        ...     experts = jm.theory.ExpertClass(k=4, n=100, beta=2.5, lower=0.5, upper=2.0)
+        ...     print(experts.contains(jm.theory.round_down(jm.densities.four_steps(), experts)))
+        True
     """
     steps = Steps.of(histogram)
     if not steps.within(experts.lower, experts.upper):
