@@ -188,6 +188,7 @@ def monitor_beside_other_devices():
         for kind, values in (("p-values", 0.01), ("scores", np.arange(65))):
             monitor = jm.Monitor(calibrator, kind=kind)
             monitor.update(values)
-            states = jax.tree.leaves((monitor._now.states, monitor._calibrator))
+            (bettor,) = monitor._engine.bettors
+            states = jax.tree.leaves((bettor.states, bettor._calibrator))
             assert {device for leaf in states for device in leaf.devices()} == {host}
             assert monitor.log_wealth > 1.6

@@ -1,8 +1,9 @@
-"""The truths and estimators that the command line knows by name."""
+"""The arguments that commands share, and the truths and estimators that they know by name."""
 
 import argparse
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jaxmono as jm
@@ -92,6 +93,32 @@ def at_least(least: int) -> Callable[[str], int]:
         return int(value)
 
     return number
+
+
+def add_input(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """Add the arguments that say which column to read. Return the function that adds more."""
+    add = parser.add_argument_group("the input").add_argument
+    add(
+        "file",
+        metavar="FILE",
+        help="a table, JSON, Excel, Parquet, Feather or .npy, compressed or not; - for stdin",
+    )
+    add("--column", help="a name in any case, a position counted from 1, or a dotted JSON path")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="skip this number or word, such as -9999, as NA is skipped; may be repeated",
+    )
+    add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space' (default: detect)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detect)")
+    return add
+
+
+def add_output(add: Callable[..., Any], plot_help: str, json_help: str) -> None:
+    add("--plot", type=Path, metavar="IMAGE", help=plot_help)
+    add("--json", action="store_true", help=json_help)
 
 
 def add_precision(parser: argparse.ArgumentParser) -> None:

@@ -3,25 +3,21 @@
 import argparse
 import contextlib
 import sys
+import warnings
 from pathlib import Path
 
+import jaxmono as jm
 from jaxmono.cli import choices
 from jaxmono.cli.monitoring import session
-from jaxmono.cli.monitoring.evidence import Saved
 from jaxmono.cli.monitoring.settings import KINDS, Settings
 from jaxmono.cli.reading import Dialect, follow_column, read_column
 from jaxmono.core import plots
+from jaxmono.safeguards.doubt import DataWarning
 from jaxmono.storage import archive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the input").add_argument
-    add(
-        "file",
-        metavar="FILE",
-        help="a table, JSON, Excel, Parquet, Feather or .npy, compressed or not; - for stdin",
-    )
-    add("--column", help="a name in any case, a position counted from 1, or a dotted JSON path")
+    add = choices.add_input(parser)
     add("--kind", choices=KINDS, help="default: p-values, or scores with --run-length")
     add(
         "--resolution",
@@ -29,19 +25,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="add R to rounded or b / B p-values, and read <0.001 as 0.001",
     )
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="VALUE",
-        help="skip this number or word, such as -9999, as NA is skipped; may be repeated",
-    )
     add("--shuffle", action="store_true", help="take the rows of a sorted table in a random order")
-    add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space' (default: detect)")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detect)")
     add = parser.add_argument_group("the test").add_argument
     add("--alpha", type=float, help="the level (default: 0.05)")
-    add("--direction", choices=("either", "larger", "smaller"), help="for scores (default: either)")
+    add(
+        "--direction",
+        choices=("either", "larger", "smaller", "any"),
+        help="for scores: any also watches the spread and rare events (default: either)",
+    )
     add(
         "--lag",
         type=choices.at_least(1),
@@ -62,13 +53,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"one of {', '.join(choices.ESTIMATORS)}"
         " (default: adaptive, or for scores changepoint)",
     )
-    add("--seed", type=choices.at_least(0), help="breaks ties, and shuffles (default: 0)")
+    add(
+        "--seed",
+        type=choices.at_least(0),
+        help="breaks ties, and shuffles (default: taken from the data)",
+    )
     add = parser.add_argument_group("live streams").add_argument
     add("--follow", action="store_true", help="wait for more rows, and report each alarm at once")
     add("--state", type=Path, metavar="FILE", help="resume from this file, and save to it")
-    add = parser.add_argument_group("the output").add_argument
-    add("--plot", type=Path, metavar="IMAGE", help="draw the data and the evidence to this file")
-    add("--json", action="store_true", help="print JSON, an object a line, instead of sentences")
+    choices.add_output(
+        parser.add_argument_group("the output").add_argument,
+        "draw the data and the evidence to this file",
+        "print JSON, an object a line, instead of sentences",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -80,19 +77,25 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    saved = Saved.at(arguments.state)
-    settings = Settings.of(arguments, saved.settings() if saved else {})
+    state = arguments.state
+    resumed = jm.Monitor.load(state) if state and state.exists() else None
+    settings = Settings.of(arguments, resumed)
+    if resumed is not None:
+        resumed.resolution = settings.resolution
+        resumed.metadata["kind"] = settings.kind
     if arguments.shuffle and (arguments.follow or settings.run_length or settings.lag > 1):
         raise ValueError("--shuffle destroys the order that --follow, --run-length and --lag need.")
     if arguments.plot:
         plots.require_matplotlib()
     unit_interval = settings.kind in ("p-values", "pit")
-    bounds = settings.kind == "p-values" and settings.resolution is not None
+    bounds = settings.kind == "p-values" and settings.resolution > 0
     dialect = Dialect(
         arguments.delimiter, arguments.decimal, unit_interval, bounds, tuple(arguments.missing)
     )
     source = arguments.file, arguments.column, dialect
-    if arguments.follow:
-        session.follow(follow_column(*source), settings, saved, arguments)
-    else:
-        session.whole(read_column(*source, sys.stderr.isatty()), settings, saved, arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The report has them.
+        if arguments.follow:
+            session.follow(follow_column(*source), settings, resumed, arguments)
+        else:
+            session.whole(read_column(*source, sys.stderr.isatty()), settings, resumed, arguments)

@@ -99,10 +99,17 @@ def in_unit_interval(x: Any) -> Any:
 
 def observations(x: Values, name: str = "x") -> Array:
     """Observations as a float array, checked if they are concrete."""
-    remedy = "Observations must lie in [0, 1]: drop missing values, or use jaxmono.Rescaled."
-    if is_concrete(x) and not isinstance(x, jax.Array):
-        x = real_array(name, x)
-    require(name, x, in_unit_interval, remedy)
+    remedy = (
+        "Observations must lie in [0, 1]: drop missing values. For another range, wrap an online"
+        " estimator in jaxmono.Rescaled, or pass a support to jaxmono.grenander."
+    )
+    if is_concrete(x):
+        array = real_array(name, x)
+        x = x if isinstance(x, jax.Array) else array
+        # The least and the greatest are much quicker to find than the first bad value is.
+        with np.errstate(invalid="ignore"):
+            if array.size and not (array.min() >= 0 and array.max() <= 1):
+                require(name, array, in_unit_interval, remedy)
     return as_float(x)
 
 
@@ -111,6 +118,20 @@ def observed_streams(x: Values, name: str = "x") -> Array:
     x = observations(along_time(name, x), name)
     require_stream(x, name)
     return x
+
+
+@jax.jit
+def _plus(p: Array, resolution: ArrayLike) -> Array:
+    step = jnp.asarray(resolution).astype(p.dtype)
+    return jnp.where(
+        in_unit_interval(p) & (step >= 0) & (step < 1), jnp.minimum(p + step, 1), jnp.nan
+    )
+
+
+def rounded_up(p: Array, resolution: ArrayLike) -> Array:
+    """Checked p-values with their resolution added, up to 1."""
+    require_resolution(resolution)
+    return p if is_concrete(resolution) and not resolution else _plus(p, resolution)
 
 
 def require_stream(x: Any, name: str = "x") -> None:
@@ -145,9 +166,35 @@ def require_bounds(lower: ArrayLike, upper: ArrayLike) -> None:
     require_scalar("upper", upper, lambda value: value >= 1, remedy)
 
 
-def require_level(alpha: ArrayLike) -> None:
+def require_level(alpha: ArrayLike, name: str = "alpha") -> None:
     remedy = "Choose a level in (0, 1)."
-    require_scalar("alpha", alpha, lambda a: (a > 0) & (a < 1), remedy, rounded=False)
+    require_scalar(name, alpha, lambda a: (a > 0) & (a < 1), remedy, rounded=False)
+
+
+def require_resolution(resolution: ArrayLike) -> None:
+    remedy = (
+        "Pass the gap between possible values: 0.01 for two decimals, 1 / B for B permutations."
+    )
+    require_scalar("resolution", resolution, lambda r: (r >= 0) & (r < 1), remedy, rounded=False)
+
+
+def require_null_share(null_share: ArrayLike | None) -> None:
+    if null_share is not None:
+        remedy = "Choose a share in (0, 1], or None to estimate it."
+        require_scalar("null_share", null_share, lambda s: (s > 0) & (s <= 1), remedy)
+
+
+def one_for_each(name: str, values: Values, shape: tuple[int, ...], owner: str) -> Any:
+    """Values that go with those of another array, against whose shape they must broadcast."""
+    # A column of them is one for each stream of a batch, unless it is a table's.
+    values = along_time(name, values) if hasattr(values, "columns") else values
+    require_unmasked(name, values)
+    if not isinstance(values, jax.Array):
+        values = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
+    sizes = zip(values.shape[::-1], shape[::-1], strict=False)
+    if values.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(f"{name} has shape {values.shape} and {owner} {shape}. Pass one a value.")
+    return values
 
 
 def log_of(setting: ArrayLike) -> ArrayLike:

@@ -1,8 +1,9 @@
 """Figures. Matplotlib is optional, and is imported only to draw."""
 
+import contextlib
 import importlib.util
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ MISSING = "plots need matplotlib, which the 'plot' extra installs (pip install m
 # The Okabe–Ito colours, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"))
+FAR_ABOVE = 1e4  # times the top of a picture, where a line that runs off it may be cut
+MARGIN = 0.005  # of a picture's width, in which a spike need not fit under the top
 _MOST_LABELS = 6  # of settings, in a legend
 
 
@@ -43,6 +46,22 @@ def axes(given: Any) -> Any:
     from matplotlib import pyplot
 
     return _styled(pyplot.subplots(layout="constrained")[1])
+
+
+def labelled(ax: Any, x: str, y: str) -> Any:
+    """Name the axes that have no name yet."""
+    ax.set(xlabel=ax.get_xlabel() or x, ylabel=ax.get_ylabel() or y)
+    return ax
+
+
+@contextlib.contextmanager
+def up_to(ax: Any, x: np.ndarray, top: float) -> Iterator[None]:
+    """Scale the axes as if what is drawn meanwhile went from 0 to `top`, over the places x."""
+    before = ax.dataLim.frozen()
+    yield
+    ax.dataLim.set(before)
+    ax.update_datalim([(x.min(), 0), (x.max(), top)])
+    ax.autoscale_view()
 
 
 def panels(count: int, rows: int = 1, **options: Any) -> tuple[Any, list[Any]]:

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.core.printing import described
 from jaxmono.densities.histogram import bin_of
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.moving_fit import moving_fit
 from jaxmono.kernels.running import running_sum
 from jaxmono.kernels.sharding import compiled, over_streams, streams
 from jaxmono.kernels.sorting import sort_positive
+from jaxmono.safeguards.batches import warn_of_zeros
 
 # A table looks cut off if it ends below here, and at most this chance is left that it is not.
 _EARLY_END, _CHANCE = 0.8, 1e-6
@@ -27,7 +29,10 @@ class LocalFdr(NamedTuple):
 
     local_fdr: Array  # [..., n]: the chance that a hypothesis with this p-value is null
     q_values: Array  # [..., n]: the share of nulls among those with this p-value or less
-    null_share: Array  # [...]
+    null_share: Array  # [...]: the share of true nulls, as given or estimated
+
+    def __repr__(self) -> str:
+        return described(self, self._asdict())
 
 
 def _null_share(p: Array) -> Array:
@@ -68,7 +73,9 @@ def _warn_if_cut_off(p: np.ndarray, null_share: np.ndarray) -> None:
         )
 
 
-def local_fdr(p: Values, null_share: ArrayLike | None = None) -> LocalFdr:
+def local_fdr(
+    p: Values, null_share: ArrayLike | None = None, *, resolution: ArrayLike = 0.0
+) -> LocalFdr:
     """Local false discovery rates and q-values, in the order of `p`.
 
     With f the Grenander fit and F its integral, they are `null_share / f(p)` and
@@ -81,15 +88,21 @@ def local_fdr(p: Values, null_share: ArrayLike | None = None) -> LocalFdr:
         p: [..., n] p-values, in any order.
         null_share: the share of true nulls, in (0, 1]. The default is the density of the values
             above half the largest, capped at 1: Storey's estimate, moved to where the values end.
+        resolution: is added to each p-value, as for `sequential_test`. Without it, a p-value that
+            was rounded to 0 gets a rate of about 0.
 
-    >>> fit = jm.local_fdr([0.01, 0.9, 0.02, 0.5], null_share=0.5)
-    >>> print(np.round(fit.local_fdr, 2), np.round(fit.q_values, 2))
-    [0.02 0.88 0.02 0.88] [0.02 0.45 0.02 0.32]
+    Returns:
+        `local_fdr` and `q_values`, each [..., n], and the `null_share` [...] that was used.
+
+    Examples:
+        >>> fit = jm.local_fdr([0.01, 0.9, 0.02, 0.5], null_share=0.5)
+        >>> print(np.round(fit.local_fdr, 2), np.round(fit.q_values, 2))
+        [0.02 0.88 0.02 0.88] [0.02 0.45 0.02 0.32]
     """
-    if null_share is not None:
-        remedy = "Choose a share in (0, 1], or None to estimate it."
-        checks.require_scalar("null_share", null_share, lambda s: (s > 0) & (s <= 1), remedy)
-    p = checks.observed_streams(p, "p")
+    checks.require_null_share(null_share)
+    array = checks.observed_streams(p, "p")
+    given, p = p, checks.rounded_up(array, resolution)
+    warn_of_zeros(given, array, resolution)
     checks.require_exact_counts(p.shape[-1], p.dtype)
     fit = _rates(p, null_share)
     if null_share is None and p.size and is_concrete(fit) and p.is_fully_addressable:

@@ -1,14 +1,15 @@
 """Running sums, maxima and other folds."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmono.kernels.dispatch import Operation, Target
-from jaxmono.kernels.sharding import scan
+from jaxmono.kernels.sharding import over_streams, scan
 
 T = TypeVar("T")
 
@@ -16,6 +17,16 @@ T = TypeVar("T")
 # and to run.
 running_sum = Operation("running_sum", jnp.cumsum, lambda x: x)
 running_max = Operation("running_max", lax.cummax, lambda x: x)
+
+
+def sums_so_far(x: Any) -> Any:
+    """The cumulative sums along the last axis of a NumPy or JAX array."""
+    return x.cumsum(axis=-1) if isinstance(x, np.ndarray) else over_streams(running_sum, x)
+
+
+def maxima_so_far(x: Any) -> Any:
+    is_numpy = isinstance(x, np.ndarray)
+    return np.maximum.accumulate(x, axis=-1) if is_numpy else over_streams(running_max, x)
 
 
 def _fold(items: T, combine: Callable[[T, T], T], target: Target) -> T:

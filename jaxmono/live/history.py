@@ -10,6 +10,7 @@ from jaxmono.kernels.ranks import count_earlier
 
 # New scores wait in a short array, so that an arrival need not move the long one.
 _RECENT = 2048
+_NONE = np.zeros(0, np.complex128)
 
 _count_earlier = jax.jit(count_earlier)
 
@@ -42,27 +43,46 @@ def _among_themselves(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return above, ties
 
 
+class Ranks(NamedTuple):
+    """Where each of some scores [n] stands among all those up to it."""
+
+    times: np.ndarray  # counted from 1
+    above: np.ndarray
+    ties: np.ndarray  # itself among them
+
+    @classmethod
+    def of_whole(cls, scores: np.ndarray) -> "Ranks":
+        """Rank each score of a whole stream among those before it. Call it within `on_host`."""
+        if scores.dtype.itemsize > 8:
+            scores = np.unique(scores, return_inverse=True)[1]
+        return cls(np.arange(1, len(scores) + 1), *map(np.asarray, _count_earlier(scores)))
+
+
 class History(NamedTuple):
     settled: np.ndarray
     recent: np.ndarray
 
     @classmethod
-    def of(cls, ordered: np.ndarray) -> "History":
+    def of(cls, ordered: np.ndarray = _NONE) -> "History":
         return cls(ordered, ordered[:0])
 
     def ordered(self) -> np.ndarray:
         return _merged(self.settled, self.recent)
 
-    def rank(self, keys: np.ndarray) -> tuple["History", np.ndarray, np.ndarray]:
-        """The history with more scores, and for each the earlier ones above it and its ties."""
+    def rank(self, keys: np.ndarray) -> tuple["History", Ranks]:
+        """The history with more scores, and their ranks."""
         above, ties = _among_themselves(keys)
-        for part in self:
+        for part in filter(len, self):
             first, after = part.searchsorted(keys, "left"), part.searchsorted(keys, "right")
             above, ties = above + len(part) - after, ties + after - first
         grown = History(self.settled, _merged(self.recent, np.sort(keys)))
         full = len(grown.recent) > max(_RECENT, math.isqrt(len(self.settled) * len(keys)))
-        return History.of(grown.ordered()) if full else grown, above, ties
+        times = len(self.settled) + len(self.recent) + np.arange(1, len(keys) + 1)
+        return History.of(grown.ordered()) if full else grown, Ranks(times, above, ties)
 
 
 def _merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return np.insert(old, old.searchsorted(new), new)
+    places = old.searchsorted(new)
+    if len(new) == 1:  # which `insert` takes several times as long to do
+        return np.concatenate([old[: places[0]], new, old[places[0] :]])
+    return np.insert(old, places, new)

@@ -1,110 +1,35 @@
 """A sequential test as a small stateful object."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxmono.core import checks
-from jaxmono.core.containers import along_time
+from jaxmono.core.containers import along_time, warn
 from jaxmono.core.numerics import Values
-from jaxmono.estimators.interface import as_estimator, start
-from jaxmono.kernels.host import moved_to_host, on_host
-from jaxmono.live import wealth
-from jaxmono.live.history import History, exact
-from jaxmono.live.stepper import Packed, Stepper
-from jaxmono.sequential.conformal import Side, from_counts, require_scores
+from jaxmono.kernels.host import on_host
+from jaxmono.live import draws, files
+from jaxmono.live.changes import Changes
+from jaxmono.live.engine import Engine
+from jaxmono.live.history import History
+from jaxmono.live.ledger import Ledger
+from jaxmono.live.settings import Settings
+from jaxmono.safeguards import times as labelling
+from jaxmono.safeguards.doubt import DataWarning, Doubt
+from jaxmono.safeguards.record import Record
+from jaxmono.sequential.conformal import require_scores
 from jaxmono.sequential.defaults import adaptive, changepoint
-from jaxmono.sequential.pit import Diagnosis, p_values_by_fault
-from jaxmono.sequential.testing import Direction, sides_of
+from jaxmono.sequential.directions import Change, Direction
+from jaxmono.sequential.pit import Diagnosis
+from jaxmono.sequential.rising import RISING, rises
+from jaxmono.sequential.wealth import Standing
 from jaxmono.storage import archive, recipes
 from jaxmono.storage.archive import PathLike
 
-# Values go through in pieces of these lengths, so that few shapes are ever compiled.
-_PIECES = (262_144, 4096, 64, 1)
-_FIRST_CAPACITY, _GROWTH = 1024, 4
-_FLOAT = np.dtype(np.float64)
-
-
-class _Progress(NamedTuple):
-    n: int
-    capacity: int
-    stepper: Stepper  # for states of that capacity
-    states: list[Packed]  # the calibrator's, for each strand of each side
-    log_wealths: list[float]  # likewise
-    peak: float  # the greatest log-wealth so far
-    stopping_time: int
-    history: History
-
-    def with_states(self, calibrator: Any, capacity: int, states: list[Any]) -> "_Progress":
-        stepper = Stepper(calibrator, states[0])
-        return self._replace(
-            capacity=capacity, stepper=stepper, states=[*map(stepper.pack, states)]
-        )
-
-    def moved(
-        self,
-        steps: int,
-        states: list[Packed],
-        log_wealths: list[float],
-        peak: float,
-        crossing: int,
-        history: History,
-    ) -> "_Progress":
-        """After more steps, whose wealth first reached the threshold at `crossing`, if not 0."""
-        if math.isnan(peak):
-            raise ValueError("The calibrator gave NaN, so the values were not taken. Check it.")
-        stop = self.n + crossing if self.stopping_time < 0 < crossing else self.stopping_time
-        n, peak = self.n + steps, max(self.peak, peak)
-        return _Progress(n, self.capacity, self.stepper, states, log_wealths, peak, stop, history)
-
-    def unpacked(self) -> list[Any]:
-        return [*map(self.stepper.unpack, self.states)]
-
-
-@partial(jax.jit, static_argnums=2)
-def _conformal(seed: Array, counts: Array, sides: tuple[Side, ...]) -> list[Array]:
-    each = (partial(from_counts, jax.random.key(seed), side=side, dtype=_FLOAT) for side in sides)
-    return [jax.vmap(p_value)(*counts) for p_value in each]
-
-
-def _pieces(values: np.ndarray, strands: int = 1) -> Iterator[np.ndarray]:
-    """Runs of whole rounds, in which each strand has a piece's length, and then the rest."""
-    for length in (piece * strands for piece in _PIECES):
-        while len(values) >= length:
-            yield values[:length]
-            values = values[length:]
-    if len(values):
-        yield values
-
-
-def _shapes(state: Any) -> list[tuple[int, ...]]:
-    return [np.shape(leaf) for leaf in jax.tree.leaves(state)]
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _as_numpy(leaves: list[Any]) -> list[np.ndarray]:
-    return [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in leaves]
-
-
-def _like(saved: Any, leaf: Any) -> Any:
-    """A saved array, as a random key again if the leaf that it stands for is one."""
-    return (
-        jax.random.wrap_key_data(saved, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else saved
-    )
-
-
-def _grown(old: Array, new: Array) -> Array:
-    if np.shape(old) == np.shape(new):
-        return old
-    return new.at[tuple(map(slice, old.shape))].set(old)
+_Progress = files.PickledProgress  # Pickles from release 2 look for it under this name.
+_FIRST_LOOK = 10  # observations at which the data are first examined. Then it is at each doubling.
 
 
 class Monitor:
@@ -118,16 +43,23 @@ class Monitor:
         alpha: the level, in (0, 1).
         kind: "p-values", "scores", or "pit" as for `pit_test`. A monitor of scores keeps them
             all, 16 bytes each.
-        direction: for scores, look for "larger", "smaller" or "either".
-        seed: for scores, seeds the draws that break ties.
+        direction: for scores, as for `conformal_test`.
+        seed: seeds the draws that break ties among scores, and a shuffle. By default they come
+            from the data, so the same data always get the same verdict.
         lag: except for scores, as for `sequential_test`.
+        resolution: except for scores, as for `sequential_test`.
+        run_length: also find every change, as `changes` does with this run length.
 
-    >>> monitor = jm.Monitor(jm.calibrators.power(0.5), alpha=0.05)
-    >>> monitor.update(0.01), monitor.update([0.5, 0.001])
-    (False, True)
-    >>> monitor.stopping_time
-    3
+    Examples:
+        >>> monitor = jm.Monitor(jm.calibrators.power(0.5), alpha=0.05)
+        >>> monitor.update(0.01), monitor.update([0.5, 0.001])
+        (False, True)
+        >>> monitor.stopping_time
+        3
     """
+
+    metadata: dict[str, Any]
+    """Notes of your own, which are saved with the monitor as JSON."""
 
     def __init__(
         self,
@@ -136,202 +68,315 @@ class Monitor:
         *,
         kind: Literal["p-values", "scores", "pit"] = "p-values",
         direction: Direction = "either",
-        seed: int = 0,
+        seed: int | None = None,
         lag: int = 1,
+        resolution: float = 0.0,
+        run_length: float | None = None,
     ) -> None:
-        checks.require_level(alpha)
-        if kind not in ("p-values", "scores", "pit"):
-            raise ValueError(f"kind is {kind!r}. Choose 'p-values', 'scores' or 'pit'.")
-        seed, sides = checks.whole_number("seed", seed, 0), sides_of(direction)
-        self._lag = lag = checks.whole_number("lag", lag, 1)
-        if kind == "scores" and lag > 1:
-            raise ValueError("lag does not apply to scores. Pass only every lag-th score instead.")
-        self._settings = {"alpha": float(alpha), "kind": kind, "direction": direction}
-        self._settings |= {"seed": seed, "lag": lag}
-        self._path: list[np.ndarray] | None = None  # the log-wealth in parts, if it is wanted
-        self._resolution = 0.0  # of PIT values that were rounded
-        self._sides, self._of_pit = sides if kind == "scores" else (), kind == "pit"
-        self._plain = kind == "p-values" and lag == 1
-        self._seed, self._threshold = np.int64(seed), -math.log(alpha)
-        count = lag * (len(Diagnosis._fields) if self._of_pit else max(len(self._sides), 1))
+        settings = Settings(alpha, kind, direction, seed, lag, resolution, run_length).checked()
         with on_host():
             if calibrator is None:
-                calibrator = changepoint() if self._sides else adaptive(fixed_size=True)
-            self._given, self._calibrator = calibrator, moved_to_host(as_estimator(calibrator))
-            empty = self._empty(_FIRST_CAPACITY)
-            larger = jax.eval_shape(lambda: self._empty(_GROWTH * _FIRST_CAPACITY))
-            stepper = Stepper(self._calibrator, empty)
-            states = [stepper.pack(empty)] * count
-        self._grows = _shapes(larger) != _shapes(empty)
-        history, wealths = History.of(np.zeros(0, np.complex128)), [0.0] * len(states)
-        self._now = _Progress(0, _FIRST_CAPACITY, stepper, states, wealths, 0.0, -1, history)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # NumPy arrays, since JAX's own would come back in its default precision.
-        with on_host():
-            calibrator, states = jax.device_get((self._given, self._now.unpacked()))
-        now = self._now._replace(stepper=None, states=states)  # type: ignore[arg-type]
-        return {"calibrator": calibrator, "settings": self._settings, "now": now}
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        Monitor.__init__(self, saved["calibrator"], **saved["settings"])
-        now = saved["now"]
-        with on_host():
-            self._now = now.with_states(self._calibrator, now.capacity, now.states)
+                calibrator = changepoint() if settings.sides else adaptive(fixed_size=True)
+            self._calibrator, self._engine = calibrator, Engine(calibrator, settings)
+        self._record, self._ledger = Record(kind, settings.lag, bool(run_length)), Ledger()
+        self._whole: np.ndarray | None = None  # values that were taken with no state kept
+        self._path: np.ndarray | None = np.zeros(0)  # or None after a single value
+        self._doubts: dict[str, Doubt] | None = None  # until more data come
+        self._warned, self.metadata = set[str](), {}
+        self._look()
 
     def __repr__(self) -> str:
         return f"Monitor(n={self.n}, log_wealth={self.log_wealth:.4g}, rejected={self.rejected})"
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, but for the calibrator."""
+        return self._engine.settings._asdict()
+
+    @property
+    def resolution(self) -> float:
+        """The one setting that you may change, for values that are yet to come."""
+        return self._engine.settings.resolution
+
+    @resolution.setter
+    def resolution(self, resolution: float) -> None:
+        if resolution != self.resolution:
+            with on_host():
+                engine = self._resumable()
+            engine.settings = engine.settings._replace(resolution=resolution).checked()
+
+    @property
     def n(self) -> int:
         """Observations so far."""
-        return self._now.n
+        return self._engine.standing.n
 
     @property
     def log_wealth(self) -> float:
-        return wealth.overall(self._now.log_wealths, self._lag)
+        """The log of the evidence against the null."""
+        return self._engine.standing.log_wealth(self._engine.settings.lag)
+
+    @property
+    def path(self) -> np.ndarray:
+        """The log-wealth after each value of the latest `update`."""
+        return np.array([self.log_wealth]) if self._path is None else self._path
+
+    @property
+    def log_p_value(self) -> float:
+        """The log of `p_value`, which is exact where that is too small for a float."""
+        return -self._engine.standing.peak
 
     @property
     def p_value(self) -> float:
         """The anytime-valid p-value: 1 over the greatest wealth so far."""
-        return math.exp(-self._now.peak)
+        return math.exp(self.log_p_value)
 
     @property
     def rejected(self) -> bool:
         """Whether the wealth has ever reached 1 / alpha."""
-        return self._now.stopping_time > 0
+        return self.stopping_time > 0
 
     @property
     def stopping_time(self) -> int:
         """Observations seen when it first did, or -1."""
-        return self._now.stopping_time
+        return self._engine.standing.stopping_time
 
     @property
-    def diagnosis(self) -> Diagnosis | None:
-        """For PIT values, what `pit_diagnosis` gives."""
-        each = wealth.by_side(self._now.log_wealths, self._lag)
-        return Diagnosis(*each) if self._of_pit else None
+    def diagnosis(self) -> Diagnosis | Change | None:
+        """What is wrong, where that can be said.
 
-    def update(self, values: Values) -> bool:
-        """Take one value or a sequence, and return `rejected`.
+        For PIT values it is what `pit_diagnosis` gives. For scores in "any" direction it has the
+        `kind` and the `direction` of the change with the most evidence.
+        """
+        standing, settings = self._engine.standing, self._engine.settings
+        if standing.side_peaks:
+            return Change.of(np.argmax(standing.side_peaks))
+        each: Any = (standing.log_wealth(settings.lag, side) for side in range(4))
+        return Diagnosis(*each) if settings.kind == "pit" else None
+
+    @property
+    def changes(self) -> Changes | None:
+        """With a run length, the changes that have been found, as `changes` gives them."""
+        return None if self._engine.finder is None else self._engine.finder.changes()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the verdict: about the latest table admitted, then the whole stream."""
+        return [*self._ledger.doubts(), *self._examined().values()]
+
+    def _examined(self) -> dict[str, Doubt]:
+        if self._doubts is None:
+            changes, kind = self.changes, self._engine.settings.kind
+            fault = getattr(self.diagnosis, "fault", "") if self.rejected else ""
+            cuts = None if changes is None else changes.change_times
+            rising = (
+                {"calibrator": RISING} if kind == "p-values" and rises(self._calibrator) else {}
+            )
+            self._doubts = rising | self._record.doubts(self.rejected, fault, cuts)
+        return self._doubts
+
+    def _look(self) -> None:
+        """Raise a Python warning for each kind of doubt that has not had one."""
+        self._next_look = max(2 * self.n, _FIRST_LOOK)
+        for topic, doubt in self._examined().items():
+            if topic not in self._warned:
+                self._warned.add(topic)
+                warn(str(doubt), DataWarning)
+
+    def update(self, values: Values, *, last: bool = False) -> bool:
+        """Take one value or a sequence.
 
         A bad value raises `ValueError`, and then none of the values is taken.
+
+        Args:
+            values: one number, or [n] of them.
+            last: say that no more values are likely to come. A whole stream in one call is then
+                quicker, but is gone through again if you do go on or save.
+
+        Returns:
+            `rejected`.
         """
-        now = self._now
-        full = self._grows and now.n == now.capacity
-        if isinstance(values, float) and 0 <= values <= 1 and self._plain and not full:
-            now = self._after_one(now, values)
+        seen, record = self._engine.standing.n, self._record
+        if isinstance(values, float) and 0 < values <= 1 and self._engine.take_one(values):
+            record.values.add(values, seen, 1)
+            self._path = None
         else:
-            array = self._checked(values)
+            array, rejected, decisive = self._checked(values), self.rejected, record.decisive
             with on_host():
-                now = self._with_room(now, len(array))
-                for piece in _pieces(array, self._lag):
-                    now = self._after(now, piece)
-        self._now = now
+                if last and not seen and len(array):
+                    self._engine = Engine(self._calibrator, self._engine.settings)
+                    self._path, self._whole = self._engine.take_whole(array), array.copy()
+                else:
+                    self._path = self._resumable().take(array)
+            record.add(array, seen, rounded=bool(self.resolution))
+            urgent = (record.decisive and not decisive) or self.rejected != rejected
+            if self._note_index(values, seen) or urgent:
+                self._next_look = 0
+        self._doubts, now = None, self._engine.standing
+        if now.n >= self._next_look:
+            self._look()
         return now.stopping_time > 0
 
+    def _note_index(self, values: Any, seen: int) -> bool:
+        """Record the times of a pandas column that was not admitted, and say if they go back."""
+        times, index = self._record.times, labelling.time_index(values)
+        if index is None or not len(index) or times.end > seen:
+            return False
+        labels, latest = labelling.labels_of(values, None, len(index)), times.kept()[1][-1:]
+        self._record.add_times(labels, np.ones(len(index), bool), seen)
+        in_order = index.is_monotonic_increasing and (latest < labels[:1]).all()
+        return not in_order and "times" not in self._warned
+
     def _checked(self, values: Values) -> np.ndarray:
-        array = checks.real_array("values", along_time("values", values))
-        if array.ndim > 1:
-            raise ValueError(f"values has shape {array.shape}. Pass one value or one sequence.")
-        if self._sides:
-            require_scores(array)
-            return exact(array.reshape(-1))
-        remedy = "It must lie in [0, 1]. For other numbers, use kind='scores'."
-        checks.require("values", array, checks.in_unit_interval, remedy)
-        return array.reshape(-1).astype(_FLOAT)
+        array = _one_stream(values)
+        if self._engine.settings.kind == "scores":
+            if (array != array).any():
+                require_scores(array)
+            return array
+        if not checks.in_unit_interval(array).all():
+            remedy = "It must lie in [0, 1]. For other numbers, use kind='scores'."
+            checks.require("values", array, checks.in_unit_interval, remedy)
+        return array.astype(np.float64, copy=False)
 
-    def _empty(self, capacity: int) -> Any:
-        return start(self._calibrator, capacity, _FLOAT)
+    def _resumable(self) -> Engine:
+        if self._whole is not None:
+            engine = Engine(self._calibrator, self._engine.settings)
+            engine.take(self._whole)
+            self._engine, self._whole = engine, None
+        return self._engine
 
-    def _with_room(self, now: _Progress, more: int) -> _Progress:
-        capacity = now.capacity
-        while self._grows and capacity * self._lag < now.n + more:
-            capacity *= _GROWTH
-        if capacity == now.capacity:
-            return now
-        empty = self._empty(capacity)
-        states = [jax.tree.map(_grown, state, empty) for state in now.unpacked()]
-        return now.with_states(self._calibrator, capacity, states)
+    def admit(
+        self,
+        values: Values,
+        times: Any = None,
+        *,
+        missing: Values = (),
+        shuffle: bool = False,
+        continued: bool = False,
+    ) -> np.ndarray:
+        """Note a table's rows as seen, and say which of them to pass to `update`.
 
-    def _after_one(self, now: _Progress, p: float) -> _Progress:
-        """`_after` for the usual case, where Python's own arithmetic is quicker than NumPy's."""
-        state, log_bet = now.stepper.one(now.states[0], p)
-        total = now.log_wealths[0] + log_bet
-        return now.moved(1, [state], [total], total, int(total >= self._threshold), now.history)
+        Rows that an earlier table had are left out, and so are NaN. `warnings` says what was left
+        out, and where that was not certain. The monitor keeps 16 bytes for each row.
 
-    def _after(self, now: _Progress, piece: np.ndarray) -> _Progress:
-        streams, history = [piece], now.history
-        if self._sides:
-            history, above, ties = history.rank(piece)
-            counts = np.stack([now.n + 1 + np.arange(len(piece)), above, ties])
-            streams = _conformal(self._seed, counts, self._sides)
-        elif self._of_pit:
-            streams = p_values_by_fault(piece, self._resolution)
-        lag, states, bets = self._lag, list(now.states), np.empty((len(streams), len(piece)))
-        for side, stream in enumerate(map(np.asarray, streams)):
-            for first in range(min(lag, len(piece))):
-                at = side * lag + (now.n + first) % lag
-                states[at], bets[side, first::lag] = now.stepper(states[at], stream[first::lag])
-        path, ends = wealth.after(now.log_wealths, bets, now.n, lag)
-        if self._path is not None:
-            self._path.append(path)
-        peak = float(path.max())
-        crossing = 1 + int(np.argmax(path >= self._threshold)) if peak >= self._threshold else 0
-        return now.moved(len(piece), states, ends, peak, crossing, history)
+        Args:
+            values: [n], the table's column.
+            times: [n] dates, times or steps. The default is the column's `DatetimeIndex`, if any.
+            missing: if you have dropped missing values, how many `values` came before each.
+            shuffle: give the rows in a random order, as a sorted table needs.
+            continued: these are more rows of the table that was last admitted.
+
+        Returns:
+            The indices of the new rows, in the order in which to take them.
+
+        Examples:
+            >>> monitor = jm.Monitor(kind="scores")
+            >>> for days, counts in [([1, 2, 3], [5, 7, 6]), ([2, 3, 4], [7, 6, 9])]:
+            ...     new = monitor.admit(counts, times=days)
+            ...     rejected = monitor.update(np.array(counts)[new])
+            >>> monitor.n
+            4
+        """
+        array = _one_stream(values)
+        labels = labelling.labels_of(values, times, len(array))
+        places, record = np.asarray(missing, np.int64), self._record
+        new, repeats = self._ledger.admit(array, labels, continued)
+        if len(absent := np.flatnonzero(array != array)) or len(places):
+            # A gap is new unless a repeated row follows it, or it ended the table before this.
+            places = np.sort(np.concatenate([places, absent]))
+            follows = np.append(np.flatnonzero(new | repeats), len(array))
+            places = places[~np.append(repeats, False)[follows[follows.searchsorted(places)]]]
+            places = np.flatnonzero(new).searchsorted(places)
+            places = places[min(record.gaps.trailing * repeats.any(), (places == 0).sum()) :]
+        order = np.arange(len(array), dtype=np.int32 if len(array) < 2**31 else np.int64)[new]
+        record.gaps, self._doubts = record.gaps.after(places, self.n, len(order)), None
+        if shuffle:
+            return order[draws.shuffled(array[order], self._engine.settings.seed)]
+        if labels is not None:
+            record.add_times(labels, new, self.n)
+        return order
 
     def save(self, path: PathLike) -> None:
         """Write the settings, the calibrator and the state to one file, atomically."""
-        archive.write(path, "monitor", *self._contents())
-
-    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        now = self._now
-        with on_host():
-            leaves = _as_numpy(jax.tree.leaves(now.unpacked()))
-        arrays = {f"state_{i}": leaf for i, leaf in enumerate(leaves)}
-        header = {
-            "settings": self._settings,
-            "calibrator": recipes.recipe(self._given, arrays),
-            "summary": recipes.summary(self._given),
-            "progress": {name: getattr(now, name) for name in _SCALARS},
-        }
-        return header, arrays | {"scores": now.history.ordered()}
+        header, arrays = self._contents()
+        header["calibrator"] = recipes.recipe(self._calibrator, arrays)
+        header["summary"] = recipes.summary(self._calibrator)
+        archive.write(path, "monitor", header, arrays)
 
     @classmethod
     def load(cls, path: PathLike, calibrator: Any = None) -> "Monitor":
-        """Resume a saved monitor.
+        """Resume a saved monitor, or the state of `jaxmono monitor`.
 
         A file holds no code. So if the calibrator has a part of your own or an optax
         optimiser, pass the same `calibrator` again.
-        """
-        return cls._from_contents(*archive.read(path, "monitor"), path, calibrator)
 
-    @classmethod
-    def _from_contents(
-        cls, header: dict[str, Any], arrays: dict[str, np.ndarray], path: PathLike, calibrator: Any
-    ) -> "Monitor":
+        Args:
+            path: a file from this or an earlier release.
+            calibrator: the one that it was saved with, if the file cannot hold that.
+
+        Returns:
+            The monitor, ready for more values.
+        """
+        header, arrays = archive.read(path, "monitor")
         with archive.reading(path), on_host():
-            if calibrator is None:
-                try:
-                    calibrator = recipes.rebuild(header["calibrator"], arrays)
-                except recipes.NotRebuildableError as error:
-                    raise ValueError(
-                        f"The calibrator in {path} uses {error}, which a file cannot hold."
-                        " Pass the same calibrator to load."
-                    ) from None
-            elif not recipes.is_as_saved(calibrator, header["summary"], arrays):
-                raise ValueError(f"{path} was saved with another calibrator. Pass that one.")
-            monitor = cls(calibrator, **header["settings"])
-            now = monitor._now._replace(**{name: header["progress"][name] for name in _SCALARS})
-            empty, structure = jax.tree.flatten([monitor._empty(now.capacity)] * len(now.states))
-            leaves = [_like(arrays[f"state_{i}"], leaf) for i, leaf in enumerate(empty)]
-            if _shapes(leaves) != _shapes(empty):
-                raise IndexError("the state does not fit the calibrator")
-            now = now.with_states(
-                monitor._calibrator, now.capacity, jax.tree.unflatten(structure, leaves)
+            if header["format"] == 1:
+                header, arrays = files.from_version_1(header, arrays)
+            monitor = cls(
+                files.calibrator_of(header, arrays, calibrator, path), **header["settings"]
             )
-            monitor._now = now._replace(history=History.of(arrays["scores"]))
+            monitor._restore(header, arrays)
         return monitor
 
+    def _contents(self) -> tuple[dict[str, Any], files.Arrays]:
+        with on_host():
+            engine = self._resumable()
+            leaves = [leaf for bettor in engine.bettors for leaf in bettor.arrays()]
+        arrays = {f"state_{i}": leaf for i, leaf in enumerate(leaves)}
+        for prefix, part in self._parts().items():
+            arrays |= {prefix + name: array for name, array in part.arrays().items()}
+        progress = engine.standing._asdict() | {"capacity": engine.bettors[0].capacity}
+        progress["digest"] = engine.digest
+        header = {"settings": self.settings, "progress": progress, "metadata": self.metadata}
+        return header, arrays | {"scores": engine.history.ordered()}
 
-_SCALARS = ("n", "capacity", "log_wealths", "peak", "stopping_time")
+    def _parts(self) -> dict[str, Any]:
+        """Those that have arrays of their own, by the prefix of their names."""
+        parts = {"record_": self._record, "fed_": self._ledger, "changes_": self._engine.finder}
+        return {prefix: part for prefix, part in parts.items() if part is not None}
+
+    def _restore(self, header: dict[str, Any], arrays: files.Arrays) -> None:
+        progress, leaves = dict(header["progress"]), files.part(arrays, "state_")
+        self._engine = Engine(self._calibrator, self._engine.settings, progress.pop("capacity"))
+        listed = [leaves[str(i)] for i in range(len(leaves))]
+        for bettor in self._engine.bettors:
+            bettor.restore(listed)
+        self._engine.digest = progress.pop("digest", 0)
+        self._engine.standing, self._engine.history = (
+            Standing(**progress),
+            History.of(arrays["scores"]),
+        )
+        for prefix, part in self._parts().items():
+            if saved := files.part(arrays, prefix):
+                part.restore(saved)
+        self.metadata, self._doubts = dict(header["metadata"]), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # NumPy arrays, since JAX's own would come back in its default precision.
+        with on_host():
+            calibrator = jax.device_get(self._calibrator)
+        header, arrays = self._contents()
+        return {"calibrator": calibrator, **header, "arrays": arrays}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        saved = files.from_release_2(saved) if "now" in saved else saved
+        Monitor.__init__(self, saved["calibrator"], **saved["settings"])
+        with on_host():
+            self._restore(saved, saved["arrays"])
+
+
+def _one_stream(values: Values) -> np.ndarray:
+    if isinstance(values, float):
+        return np.array([values])
+    array = checks.real_array("values", along_time("values", values))
+    if array.ndim > 1:
+        raise ValueError(f"values has shape {array.shape}. Pass one value or one sequence.")
+    return array.reshape(-1)

@@ -42,7 +42,7 @@ class _Layout(NamedTuple):
         )
 
     def _groups(self) -> dict[tuple[Any, int], list[int]]:
-        """The leaves in each vector, by its dtype."""
+        """Which leaves are packed together: small ones share a vector with those of their dtype."""
         groups: dict[tuple[Any, int], list[int]] = {}
         for i, leaf in enumerate(self.leaves):
             groups.setdefault((leaf.dtype, i if leaf.size > _SMALL else -1), []).append(i)
@@ -123,20 +123,14 @@ class Stepper:
         """The state after a p-value in [0, 1], and the log of the bet on it."""
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with on_host():  # A program that was compiled ahead cannot be called then.
-                packed, log_bets = self._many(packed, np.array([p]))
+                packed, log_bets = self.many(packed, np.array([p]))
             return packed, log_bets.item()
         packed, log_f = self._step_one(
             self._calibrator, packed, np.array((p,), np.float64).view(np.uint32)
         )
         return packed, np.asarray(log_f).item()
 
-    def __call__(self, packed: Packed, p: np.ndarray | Array) -> tuple[Packed, np.ndarray]:
-        """Likewise for some p-values [n]. Call it within `on_host`."""
-        if p.size == 1:
-            packed, log_bet = self.one(packed, np.asarray(p).item())
-            return packed, np.array([log_bet])
-        return self._many(packed, p)
-
-    def _many(self, packed: Packed, p: np.ndarray | Array) -> tuple[Packed, np.ndarray]:
+    def many(self, packed: Packed, p: np.ndarray) -> tuple[Packed, np.ndarray]:
+        """Step a packed state through p-values [n], within `on_host`, and give their log-bets."""
         packed, log_f = _step_many(self._settings, self._states, self._calibrator, packed, p)
         return packed, np.asarray(log_f)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time
-from jaxmono.core.numerics import Values, at_least_tiny, default_float, is_concrete
+from jaxmono.core.numerics import Values, default_float, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import open_uniform
 from jaxmono.kernels.ranks import count_earlier, order_keys
@@ -35,24 +35,17 @@ def _precision(scores: Any) -> jnp.dtype:
     return jnp.dtype(jnp.float32) if floating and scores.dtype.itemsize <= 4 else default_float()
 
 
-def from_counts(
-    key: Array,
-    time: Array,
-    above: Array,
-    ties: Array,
-    side: Side,
-    dtype: jnp.dtype,
-    ranked: Array | None = None,
-) -> Array:
-    """The p-value of one step. Its tie-breaking draw depends only on the key and the time.
+def tie_draw(key: Array, time: Array, dtype: jnp.dtype) -> Array:
+    """The draw that breaks the ties of one step. It depends only on the key and the time."""
+    return open_uniform(jax.random.fold_in(key, time), (), dtype)
 
-    Unless told otherwise, every score so far has been `ranked`.
-    """
-    ranked = time if ranked is None else ranked
-    draw = open_uniform(jax.random.fold_in(key, time), (), dtype)
+
+def from_counts(draw: Any, ranked: Any, above: Any, ties: Any, side: Side) -> Any:
+    """The p-values of scores that each have been ranked among so many. NumPy's or JAX's."""
+    xp, dtype = np if isinstance(draw, np.ndarray) else jnp, draw.dtype
     beyond, draw = (above, draw) if side == "larger" else (ranked - above - ties, 1 - draw)
     p = (beyond.astype(dtype) + draw * ties.astype(dtype)) / ranked.astype(dtype)
-    return at_least_tiny(jnp.minimum(p, 1))
+    return xp.maximum(xp.minimum(p, 1), xp.finfo(dtype).tiny)
 
 
 @compiled(static=(2, 3), batch=lambda key, scores, *_: streams(scores))
@@ -60,8 +53,8 @@ def _p_values(key: Array, scores: Array, sides: tuple[Side, ...], dtype: jnp.dty
     def one(stream: Array, key: Array) -> list[Array]:
         times = jnp.arange(1, stream.size + 1, dtype=jnp.int32)
         counts, broken = count_earlier(stream), checks.from_first(stream != stream)
-        each = [jax.vmap(partial(from_counts, key, side=side, dtype=dtype)) for side in sides]
-        return [jnp.where(broken, jnp.nan, compute(times, *counts)) for compute in each]
+        draws = jax.vmap(partial(tie_draw, key, dtype=dtype))(times)
+        return [jnp.where(broken, jnp.nan, from_counts(draws, times, *counts, s)) for s in sides]
 
     batch = scores.shape[:-1]
     return over_streams(one, scores, jax.random.split(key, batch) if batch else key)
@@ -98,9 +91,13 @@ def conformal_p_values(key: Array, scores: Values, direction: Side = "larger") -
             are ranked exactly even where JAX is set to 32 bits.
         direction: "larger" if large scores should give small p-values, or "smaller".
 
-    >>> p = jm.conformal_p_values(jax.random.key(0), [1.0, 2.0, 3.0, 4.0])
-    >>> bool(p[-1] <= 1 / 4)
-    True
+    Returns:
+        [..., n] p-values, which are independent and uniform if the scores are exchangeable.
+
+    Examples:
+        >>> p = jm.conformal_p_values(jax.random.key(0), [1.0, 2.0, 3.0, 4.0])
+        >>> bool(p[-1] <= 1 / 4)
+        True
     """
     require_direction(direction, ("larger", "smaller"))
     return p_values_by_side(key, scores, (direction,))[0]
@@ -109,12 +106,13 @@ def conformal_p_values(key: Array, scores: Values, direction: Side = "larger") -
 class ConformalStream(Module):
     """`conformal_p_values` one score at a time, as a state for `jit` and `lax.scan`.
 
-    With the same key the p-values are the same. A step costs O(capacity).
+    Make one with `init`. With the same key the p-values are the same. A step costs O(capacity).
 
-    >>> stream = jm.ConformalStream.init(jax.random.key(0), capacity=100)
-    >>> stream, p = jax.lax.scan(jm.ConformalStream.update, stream, jnp.arange(4.0))
-    >>> bool(p[-1] <= 1 / 4)
-    True
+    Examples:
+        >>> stream = jm.ConformalStream.init(jax.random.key(0), capacity=100)
+        >>> stream, p = jax.lax.scan(jm.ConformalStream.update, stream, jnp.arange(4.0))
+        >>> bool(p[-1] <= 1 / 4)
+        True
     """
 
     key: Array
@@ -127,7 +125,17 @@ class ConformalStream(Module):
     def init(
         cls, key: Array, capacity: int, dtype: DTypeLike | None = None, direction: Side = "larger"
     ) -> "ConformalStream":
-        """An empty stream with room for `capacity` scores of a float or integer dtype."""
+        """Make an empty stream.
+
+        Args:
+            key: the source of the draws that break ties.
+            capacity: the most scores that it can take.
+            dtype: the scores' float or integer type. The default is JAX's default float.
+            direction: "larger" if large scores should give small p-values, or "smaller".
+
+        Returns:
+            The state to pass to `update`.
+        """
         require_direction(direction, ("larger", "smaller"))
         dtype = default_float() if dtype is None else jnp.dtype(dtype)
         if jax.dtypes.canonicalize_dtype(dtype) != dtype:
@@ -138,7 +146,14 @@ class ConformalStream(Module):
         return cls(jnp.copy(key), scores, jnp.int32(0), jnp.array(False), direction)
 
     def update(self, score: ArrayLike) -> tuple["ConformalStream", Array]:
-        """The stream with one more score, and that score's p-value."""
+        """Rank one score among those so far.
+
+        Args:
+            score: one real number.
+
+        Returns:
+            The stream with one more score, and that score's p-value.
+        """
         checks.require_scalar("score", score, lambda s: s == s, "Drop missing values.")
         dtype = self.scores.dtype
         if is_concrete(score):
@@ -193,6 +208,7 @@ def _update(stream: ConformalStream, score: Array) -> tuple[ConformalStream, Arr
         jnp.arange(size, dtype=jnp.int32) < time,
     )
     above, ties = (jnp.sum(seen & test, dtype=jnp.int32) for test in (keys > new, keys == new))
-    p = from_counts(stream.key, time, above, ties, stream.direction, _precision(scores))
+    draw = tie_draw(stream.key, time, _precision(scores))
+    p = from_counts(draw, time, above, ties, stream.direction)
     broken = stream.broken | (score != score) | (time > size)
     return stream._with(scores=scores, count=time, broken=broken), jnp.where(broken, jnp.nan, p)

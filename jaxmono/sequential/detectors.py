@@ -9,10 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
+from jaxmono.core.printing import described
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.kernels.running import running
 from jaxmono.kernels.sharding import compiled, over_streams, streams
-from jaxmono.sequential.testing import first_crossing
+from jaxmono.sequential.rising import warn_if_rising
+from jaxmono.sequential.wealth import first_crossing
 
 
 class Detection(NamedTuple):
@@ -23,9 +25,12 @@ class Detection(NamedTuple):
     stopping_time: Array  # [...]: observations seen when it first did, or -1
     change_time: Array  # [...]: an estimate of how many came before the change, or -1
 
+    def __repr__(self) -> str:
+        return described(self, self._asdict())
+
 
 class _Run(NamedTuple):
-    """Some consecutive bets, in logs."""
+    """What a detector needs to know of some consecutive bets. All products and sums are in logs."""
 
     whole: Array  # their product
     best: Array  # the greatest product of those from some point to the end
@@ -71,6 +76,7 @@ def detect(bets: Array, log_run_length: ArrayLike, summed: bool) -> Detection:
 
 def _run(calibrator: Any, p: Values, run_length: ArrayLike, summed: bool) -> Detection:
     require_run_length(run_length)
+    warn_if_rising(calibrator)
     bets = log_bets(calibrator, checks.observed_streams(p, "p"))
     return detect(bets, checks.log_of(run_length), summed)
 
@@ -87,9 +93,14 @@ def cusum(calibrator: Any, p: Values, run_length: ArrayLike = 1000.0) -> Detecti
         p: [..., n] p-values.
         run_length: the wanted mean number of steps to a false alarm.
 
-    >>> alarm = jm.cusum(jm.calibrators.power(0.5), [0.9, 0.8, 0.001, 0.001], run_length=100)
-    >>> int(alarm.stopping_time), int(alarm.change_time)
-    (4, 2)
+    Returns:
+        A `Detection`, with `log_statistic` [..., n], and `detected`, `stopping_time` and
+        `change_time` [...].
+
+    Examples:
+        >>> alarm = jm.cusum(jm.calibrators.power(0.5), [0.9, 0.8, 0.001, 0.001], run_length=100)
+        >>> int(alarm.stopping_time), int(alarm.change_time)
+        (4, 2)
     """
     return _run(calibrator, p, run_length, summed=False)
 
@@ -98,5 +109,19 @@ def shiryaev_roberts(calibrator: Any, p: Values, run_length: ArrayLike = 1000.0)
     """Like `cusum`, but with the sum over all starting times in place of the best one.
 
     It has the same guarantee and never alarms later, so its run length is nearer the target.
+
+    Args:
+        calibrator: any estimator. One that learns is never restarted.
+        p: [..., n] p-values.
+        run_length: the wanted mean number of steps to a false alarm.
+
+    Returns:
+        A `Detection`, with `log_statistic` [..., n], and `detected`, `stopping_time` and
+        `change_time` [...].
+
+    Examples:
+        >>> p = [0.9, 0.8, 0.001, 0.001]
+        >>> int(jm.shiryaev_roberts(jm.calibrators.power(0.5), p, run_length=20).stopping_time)
+        3
     """
     return _run(calibrator, p, run_length, summed=True)

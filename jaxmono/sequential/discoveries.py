@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.kernels.sharding import compiled, over_streams, streams
-from jaxmono.sequential.testing import SequentialTest
+from jaxmono.sequential.wealth import SequentialTest
 
 
 @compiled(batch=lambda log_wealth, _: streams(log_wealth))
@@ -39,9 +39,10 @@ def discoveries(test: SequentialTest, fdr: ArrayLike = 0.05) -> Array:
     Returns:
         [..., streams] booleans.
 
-    >>> p = [[1e-3, 1e-3], [0.5, 0.9], [1e-4, 0.1]]
-    >>> print(jm.discoveries(jm.sequential_test(jm.calibrators.power(0.5), p)))
-    [ True False  True]
+    Examples:
+        >>> p = [[1e-3, 1e-3], [0.5, 0.9], [1e-4, 0.1]]
+        >>> print(jm.discoveries(jm.sequential_test(jm.calibrators.power(0.5), p)))
+        [ True False  True]
     """
     if not isinstance(test, SequentialTest):
         raise ValueError(

@@ -8,21 +8,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.containers import warn
-from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.core.numerics import Values
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.sharding import compiled, streams
-from jaxmono.sequential.testing import SequentialTest, lagged_bets, log_wealth_of, verdict
+from jaxmono.safeguards.batches import warn_of_values
+from jaxmono.sequential.testing import has_rejected, lagged_bets
+from jaxmono.sequential.wealth import SequentialTest, verdict, wealth_of
 
 
 class Diagnosis(NamedTuple):
     """The last log-wealth [...] of the bet on each way in which forecasts can be wrong."""
 
     too_high: Array  # a bias: outcomes fall low in their forecasts
-    too_low: Array
+    too_low: Array  # the other bias: outcomes fall high
     too_wide: Array  # a wrong spread: outcomes crowd the middle
-    too_narrow: Array
+    too_narrow: Array  # the other wrong spread: outcomes crowd the ends
 
     @property
     def fault(self) -> Any:
@@ -33,7 +34,7 @@ class Diagnosis(NamedTuple):
         return names if names.ndim else str(names)
 
 
-def p_values_by_fault(pit: Any, resolution: float = 0.0) -> list[Any]:
+def p_values_by_fault(pit: Any, resolution: Any) -> list[Any]:
     """Four streams that are uniform if `pit` is, as `Diagnosis` orders them. NumPy's or JAX's."""
     xp = pit.__array_namespace__()
     # A float is exactly 1/2 or 1 far more often than a real number is that close to them.
@@ -44,31 +45,35 @@ def p_values_by_fault(pit: Any, resolution: float = 0.0) -> list[Any]:
     return [xp.where(checks.in_unit_interval(pit), xp.minimum(p, 1), xp.nan) for p in rounded]
 
 
-@compiled(static=(2, 3), batch=lambda _, pit, *__: streams(pit))
-def bets_by_fault(calibrator: Estimator, pit: Array, lag: int, resolution: float) -> list[Array]:
+@compiled(static=(2,), batch=lambda _, pit, *__: streams(pit))
+def _bets_by_fault(
+    calibrator: Estimator, pit: Array, lag: int, resolution: ArrayLike
+) -> list[Array]:
+    step = jnp.asarray(resolution).astype(pit.dtype)
+    resolution = jnp.where((step >= 0) & (step < 1), step, jnp.nan)
     together = jnp.stack(p_values_by_fault(pit, resolution), axis=-2)
     return list(jnp.unstack(lagged_bets(calibrator, together, lag), axis=-2))
 
 
 @compiled(static=(1,), batch=lambda bets, _: streams(bets[0]))
-def diagnosis(bets: list[Array], lag: int) -> Diagnosis:
-    return Diagnosis(*(log_wealth_of([side], lag)[..., -1:].sum(axis=-1) for side in bets))
+def _diagnosis(bets: list[Array], lag: int) -> Diagnosis:
+    return Diagnosis(*(wealth_of([side], lag)[0][..., -1:].sum(axis=-1) for side in bets))
 
 
-def _bets(calibrator: Any, pit: Values, lag: int) -> list[Array]:
-    pit = checks.observed_streams(pit, "pit")
-    if is_concrete(pit) and pit.is_fully_addressable:
-        exact = np.isin(np.asarray(pit), (0, 0.5, 1)).sum(axis=-1).max(initial=0)
-        if exact > 1:
-            warn(
-                f"pit is exactly 0, 0.5 or 1 at {exact:,} steps of a stream, which can decide the"
-                " test. If outcomes are discrete or rounded, draw each value from within its jump."
-            )
+def _bets(calibrator: Any, pit: Array, lag: int, resolution: ArrayLike) -> list[Array]:
+    checks.require_resolution(resolution)
     warn_of_constants(calibrator := as_estimator(calibrator), pit)
-    return bets_by_fault(calibrator, pit, lag, 0.0)
+    return _bets_by_fault(calibrator, pit, lag, resolution)
 
 
-def pit_test(calibrator: Any, pit: Values, alpha: ArrayLike = 0.05, lag: int = 1) -> SequentialTest:
+def pit_test(
+    calibrator: Any,
+    pit: Values,
+    alpha: ArrayLike = 0.05,
+    lag: int = 1,
+    *,
+    resolution: ArrayLike = 0.0,
+) -> SequentialTest:
     """Test at any time that probabilistic forecasts are calibrated.
 
     A calibrated forecast's PIT value u is uniform, and so are 1 - u, |2u - 1| and 1 - |2u - 1|.
@@ -82,23 +87,49 @@ def pit_test(calibrator: Any, pit: Values, alpha: ArrayLike = 0.05, lag: int = 1
             draw the value uniformly from within the jump.
         alpha: the level, in (0, 1).
         lag: how many steps ahead the forecasts look, as for `sequential_test`.
+        resolution: for values that were rounded, or are b / B from an ensemble: the gap between
+            possible ones. Each value is moved that far against each bet.
 
-    >>> pit = [0.99, 0.002, 0.01, 0.999, 0.98]
-    >>> bool(jm.pit_test(jm.calibrators.power(0.5), pit).rejected)
-    True
+    Returns:
+        A `SequentialTest`, with `log_wealth` and `p_value` [..., n], and `rejected` and
+        `stopping_time` [...].
+
+    Examples:
+        >>> pit = [0.99, 0.002, 0.01, 0.999, 0.98]
+        >>> bool(jm.pit_test(jm.calibrators.power(0.5), pit).rejected)
+        True
     """
     checks.require_level(alpha)
-    lag = checks.whole_number("lag", lag, 1)
-    return verdict(_bets(calibrator, pit, lag), checks.log_of(alpha), lag)
+    lag, array = checks.whole_number("lag", lag, 1), checks.observed_streams(pit, "pit")
+    bets = _bets(calibrator, array, lag, resolution)
+    rejected = has_rejected(test := verdict(bets, checks.log_of(alpha), lag))
+    fault = _diagnosis(bets, lag).fault if rejected else ""
+    warn_of_values(pit, array, "pit", lag, resolution, rejected=rejected, fault=fault)
+    return test
 
 
-def pit_diagnosis(calibrator: Any, pit: Values, lag: int = 1) -> Diagnosis:
+def pit_diagnosis(
+    calibrator: Any, pit: Values, lag: int = 1, *, resolution: ArrayLike = 0.0
+) -> Diagnosis:
     """Whether forecasts that fail `pit_test` are biased, or have the wrong spread.
 
     A bias also makes forecasts look too narrow, and the reverse, so read only the greatest.
 
-    >>> jm.pit_diagnosis(jm.calibrators.power(0.5), [0.99, 0.002, 0.01, 0.999, 0.98]).fault
-    'too narrow'
+    Args:
+        calibrator: any estimator.
+        pit: [..., n] PIT values.
+        lag: as for `pit_test`.
+        resolution: as for `pit_test`.
+
+    Returns:
+        A `Diagnosis`, whose `fault` is "too high", "too low", "too wide" or "too narrow". It is a
+        description, with no error rate of its own.
+
+    Examples:
+        >>> jm.pit_diagnosis(jm.calibrators.power(0.5), [0.99, 0.002, 0.01, 0.999, 0.98]).fault
+        'too narrow'
     """
-    lag = checks.whole_number("lag", lag, 1)
-    return diagnosis(_bets(calibrator, pit, lag), lag)
+    lag, array = checks.whole_number("lag", lag, 1), checks.observed_streams(pit, "pit")
+    bets = _bets(calibrator, array, lag, resolution)
+    warn_of_values(pit, array, "pit", lag, resolution)
+    return _diagnosis(bets, lag)

@@ -1,39 +1,30 @@
 """Tests that stay valid whenever you stop."""
 
-import math
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import Values, log_add_exp
+from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
-from jaxmono.kernels.running import running_max, running_sum
-from jaxmono.kernels.sharding import compiled, over_streams, streams
-from jaxmono.sequential.conformal import Side, p_values_by_side, require_direction
-from jaxmono.sequential.lags import best_strand, by_strand
-
-Direction = Literal["larger", "smaller", "either"]
-
-
-class SequentialTest(NamedTuple):
-    """The outcome of a sequential test, for one stream or a batch."""
-
-    log_wealth: Array  # [..., n]: after each observation
-    p_value: Array  # [..., n]: 1 over the greatest wealth so far, and at most 1
-    rejected: Array  # [...]: whether the wealth ever reached 1 / alpha
-    stopping_time: Array  # [...]: observations seen when it first did, or -1
-
-
-def first_crossing(crossed: Array) -> Array:
-    """How many steps it took for the last axis to turn true, or -1 if it never did."""
-    waited = checks.first_true(crossed)
-    return jnp.where(waited < crossed.shape[-1], waited + 1, -1)
+from jaxmono.kernels.sharding import compiled, streams
+from jaxmono.safeguards import batches
+from jaxmono.sequential.conformal import p_values_by_side
+from jaxmono.sequential.directions import (
+    ChangeTest,
+    Direction,
+    calibrators_of,
+    sides_of,
+    streams_of,
+)
+from jaxmono.sequential.lags import by_strand
+from jaxmono.sequential.rising import warn_if_rising
+from jaxmono.sequential.wealth import SequentialTest, verdict, wealth_of
 
 
 def lagged_bets(calibrator: Estimator, p: Array, lag: int) -> Array:
@@ -49,32 +40,18 @@ def _strand_bets(calibrator: Estimator, p: Array, lag: int) -> Array:
     return by_strand(partial(log_bets, calibrator), p, lag)
 
 
-def _average(log_wealths: list[Array]) -> Array:
-    """Of 1, 2 or 4."""
-    if not (half := len(log_wealths) // 2):
-        return log_wealths[0]
-    return log_add_exp(_average(log_wealths[:half]), _average(log_wealths[half:])) - math.log(2)
-
-
-def log_wealth_of(sides: list[Array], lag: int) -> Array:
-    """The log of the average wealth of some sides, from the logs of their bets."""
-    wealths = [by_strand(partial(over_streams, running_sum), bets, lag) for bets in sides]
-    return best_strand(_average(wealths), lag)
-
-
-@compiled(static=(2,), batch=lambda sides, *_: streams(sides[0]))
-def verdict(sides: list[Array], log_alpha: ArrayLike, lag: int) -> SequentialTest:
-    log_wealth = log_wealth_of(sides, lag)
-    goal = -jnp.asarray(log_alpha).astype(log_wealth.dtype)
-    log_wealth = jnp.where((goal > 0) & (goal < jnp.inf), log_wealth, jnp.nan)
-    peak = over_streams(running_max, jnp.maximum(log_wealth, 0))
-    p_value = jnp.where(jnp.isnan(log_wealth), jnp.nan, jnp.exp(-peak))
-    stopping_time = first_crossing(log_wealth >= goal)
-    return SequentialTest(log_wealth, p_value, stopping_time > 0, stopping_time)
+def has_rejected(test: SequentialTest) -> bool:
+    """Whether this is the concrete test of one stream, and it has rejected."""
+    return is_concrete(test) and test.rejected.ndim == 0 and bool(test.rejected)
 
 
 def sequential_test(
-    calibrator: Any, p: Values, alpha: ArrayLike = 0.05, lag: int = 1
+    calibrator: Any,
+    p: Values,
+    alpha: ArrayLike = 0.05,
+    lag: int = 1,
+    *,
+    resolution: ArrayLike = 0.0,
 ) -> SequentialTest:
     """Bet on a stream of p-values, and reject once the wealth reaches 1 / alpha.
 
@@ -88,19 +65,38 @@ def sequential_test(
         lag: for overlapping windows or forecasts, where a p-value is valid only given those at
             least `lag` steps before it. Every lag-th value makes a stream of its own, and the
             wealth is the greatest of theirs, divided by `lag`.
+        resolution: is added to each p-value, up to 1. Pass 0.01 for values that were rounded to
+            two decimals, or 1 / B for b / B from B permutations. Otherwise a 0 decides the test.
 
-    >>> test = jm.sequential_test(jm.calibrators.power(0.5), [0.01, 0.5, 0.001], alpha=0.05)
-    >>> int(test.stopping_time)
-    3
+    Returns:
+        A `SequentialTest`, with `log_wealth` and `p_value` [..., n], and `rejected` and
+        `stopping_time` [...].
+
+    Examples:
+        >>> test = jm.sequential_test(jm.calibrators.power(0.5), [0.01, 0.5, 0.001], alpha=0.05)
+        >>> int(test.stopping_time)
+        3
     """
     checks.require_level(alpha)
-    lag, p = checks.whole_number("lag", lag, 1), checks.observed_streams(p, "p")
-    return verdict([lagged_bets(as_estimator(calibrator), p, lag)], checks.log_of(alpha), lag)
+    lag, array = checks.whole_number("lag", lag, 1), checks.observed_streams(p, "p")
+    warn_if_rising(calibrator := as_estimator(calibrator))
+    bets = lagged_bets(calibrator, checks.rounded_up(array, resolution), lag)
+    test = verdict([bets], checks.log_of(alpha), lag)
+    rejected = lag > 1 and has_rejected(test)
+    batches.warn_of_values(p, array, "p-values", lag, resolution, rejected=rejected)
+    return test
 
 
-def sides_of(direction: Direction) -> tuple[Side, ...]:
-    require_direction(direction, ("larger", "smaller", "either"))
-    return ("larger", "smaller") if direction == "either" else (direction,)
+def bets_by_side(calibrator: Estimator, p_values: Any, direction: Direction) -> list[Array]:
+    """The logs of a conformal test's bets, from the p-values of `sides_of(direction)`."""
+    pairs = zip(calibrators_of(calibrator, direction), streams_of(p_values, direction), strict=True)
+    return [log_bets(bettor, p) for bettor, sides in pairs for p in sides]
+
+
+@compiled(batch=lambda sides: streams(sides[0]))
+def _richest(sides: list[Array]) -> Array:
+    peaks = [wealth.max(axis=-1, initial=0) for wealth in wealth_of(sides, 1)[1]]
+    return jnp.argmax(jnp.stack(peaks, axis=-1), axis=-1)
 
 
 def conformal_test(
@@ -117,10 +113,23 @@ def conformal_test(
         calibrator: any estimator, such as `calibrators.changepoint()`.
         scores: [..., n], any real numbers.
         alpha: the level, in (0, 1).
-        direction: look for scores that become "larger", "smaller" or "either". The last
-            averages the wealth of the other two.
+        direction: look for a level that becomes "larger", "smaller" or "either", which averages
+            the wealth of those two. "any" also looks for changes of spread and of rare events.
+
+    Returns:
+        What `sequential_test` does. With "any" it also has the `kind` of change with the most
+        evidence, "level", "spread" or "rare events", and its `direction`.
+
+    Examples:
+        >>> scores = np.random.default_rng(0).normal(size=400) * np.repeat([1, 0.2], 200)
+        >>> key, calibrator = jax.random.key(0), jm.calibrators.changepoint()
+        >>> test = jm.conformal_test(key, calibrator, scores, direction="any")
+        >>> bool(test.rejected), test.kind, test.direction
+        (True, 'spread', 'smaller')
     """
     checks.require_level(alpha)
     estimator = as_estimator(calibrator)
-    p_values = p_values_by_side(key, scores, sides_of(direction))
-    return verdict([log_bets(estimator, p) for p in p_values], checks.log_of(alpha), 1)
+    bets = bets_by_side(estimator, p_values_by_side(key, scores, sides_of(direction)), direction)
+    test = verdict(bets, checks.log_of(alpha), 1)
+    batches.warn_of_times(scores)
+    return ChangeTest.of(test, _richest(bets)) if direction == "any" else test

@@ -15,9 +15,11 @@ from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator
-from jaxmono.sequential.conformal import Side, p_values_by_side
+from jaxmono.sequential.conformal import p_values_by_side
 from jaxmono.sequential.detectors import detect, require_run_length
-from jaxmono.sequential.testing import Direction, sides_of, verdict
+from jaxmono.sequential.directions import Direction, sides_of
+from jaxmono.sequential.testing import bets_by_side
+from jaxmono.sequential.wealth import verdict
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner
@@ -33,7 +35,7 @@ class _TestJob(StreamJob):
     calibrators: tuple[Estimator, ...]
     log_alpha: ArrayLike
     log_run_length: ArrayLike
-    sides: tuple[Side, ...] = static()  # empty if the source gives p-values itself
+    direction: Direction | None = static()  # None if the source gives p-values itself
     detector: Detector | None = static()
 
     @property
@@ -43,12 +45,15 @@ class _TestJob(StreamJob):
     def draw(self, key: Array) -> Array:
         draws_key, ties_key = jax.random.split(key)
         values = sources.draw(self.source.value, draws_key, (self.n,))
-        return jnp.stack(p_values_by_side(ties_key, values, self.sides) if self.sides else [values])
+        sides = sides_of(self.direction) if self.direction else ()
+        return jnp.stack(p_values_by_side(ties_key, values, sides) if sides else [values])
 
     def measure(self, drawn: Array) -> Measured:
         curves, stops = [], []
         for calibrator in self.calibrators:
-            bets = list(log_bets(calibrator, checks.observations(drawn)))
+            p = checks.observations(drawn)
+            every_way = self.direction == "any"
+            bets = bets_by_side(calibrator, p, "any") if every_way else [*log_bets(calibrator, p)]
             if self.detector is None:
                 path, _, _, stop = verdict(bets, self.log_alpha, 1)
             else:
@@ -77,7 +82,7 @@ def plan(
         raise ValueError("A detector looks one way. Pass scores='larger' or scores='smaller'.")
     carrier, members = Carrier(sources.checked(source, "source")), named(calibrators)
     logs = checks.log_of(alpha), checks.log_of(run_length)
-    job = _TestJob(recorded_times(n, times), carrier, members, *logs, sides, detector)
+    job = _TestJob(recorded_times(n, times), carrier, members, *logs, scores, detector)
 
     def describe() -> dict[str, Any]:
         change_time: Any = source.time if isinstance(source, sources.ChangePoint) else 0
@@ -119,22 +124,33 @@ def simulate_tests(
 ) -> TestStudy:
     """Measure the level, power, delay and log-wealth of tests over many streams.
 
-    Arguments that are not listed here are as for `simulate`.
-
     Args:
+        key: the source of all draws.
         source: anything with `sample(key, shape)`, a function of a key and a shape, or a
             `ChangePoint` of those. Delays are counted from a `ChangePoint`'s time.
         calibrators: a dict from names to calibrators.
+        n: the length of each stream.
+        replications: the number of streams.
         alpha: the level of the tests.
         scores: None if the source gives p-values. If it gives scores, the direction in which
-            to test them by conformal p-values: "larger", "smaller" or "either".
+            to test them by conformal p-values: "larger", "smaller", "either" or "any".
         detector: "cusum" or "shiryaev-roberts", to study that in place of the test.
         run_length: the detector's wanted mean run length to a false alarm.
+        chunk_size: as for `simulate`.
+        checkpoint: as for `simulate`.
+        progress: as for `simulate`.
+        times: as for `simulate`.
+        mesh: as for `simulate`.
+        memory_budget: as for `simulate`.
 
-    >>> power = {"power": jm.calibrators.power(0.5)}
-    >>> study = jm.simulate_tests(jax.random.key(0), jm.densities.Beta(0.3), power, 100, 200)
-    >>> study.power["power"].mean
-    1.0
+    Returns:
+        A `TestStudy`, with the `power`, `delay`, `rejection_rate` and more by calibrator name.
+
+    Examples:
+        >>> power = {"power": jm.calibrators.power(0.5)}
+        >>> study = jm.simulate_tests(jax.random.key(0), jm.densities.Beta(0.3), power, 100, 200)
+        >>> study.power["power"].mean
+        1.0
     """
     options = runner.Options(replications, chunk_size, checkpoint, progress, mesh, memory_budget)
     planned = plan(source, calibrators, n, alpha, scores, detector, run_length, times)

@@ -68,7 +68,7 @@ def test_zeros_and_resolution(draws, flag, monitor, rng):
     p = rng.integers(1, draws + 1, 200) / draws
     p[[3, 9]] = 0
     (warning,) = monitor("", lines(p))["warnings"]
-    assert ("Rows 5, 11 have" in warning, f"--resolution {flag}." in warning) == (True, True)
+    assert ("See rows 5, 11." in warning, f"--resolution {flag})" in warning) == (True, True)
     mended = monitor(f"--resolution {flag}", lines(["<0.001", *p[1:]]))
     assert mended["log_wealth"] == log_wealth(np.minimum(np.r_[0.001, p[1:]] + float(flag), 1))
     assert mended["warnings"] == []
@@ -88,7 +88,8 @@ def test_forecasts_with_a_lag_at_once_and_resumed(run, monitor, rng):
     noise = rng.normal(size=603).cumsum()
     u = stats.norm.cdf(1.5 + (noise[3:] - noise[:-3]) / 3**0.5).round(2)
     whole = monitor(flags := "--kind pit --lag 3 --resolution 0.01", lines(u))
-    assert (whole["fault"], whole["forecasts"], whole["warnings"]) == ("bias", "too low", [])
+    assert (whole["fault"], whole["forecasts"], len(whole["warnings"])) == ("bias", "too low", 1)
+    assert "True forecasts of counts" in whole["warnings"][0]
     sides = np.array([u, 1 - u, abs(2 * u - 1) + 0.01, 1.01 - abs(2 * u - 1)]) + 0.01
     expected = oracles.lagged_log_wealth(np.log(0.5 / np.sqrt(sides.clip(max=1))), 3)
     assert whole["log_wealth"] == pytest.approx(expected[-1], abs=1e-9)
@@ -96,7 +97,7 @@ def test_forecasts_with_a_lag_at_once_and_resumed(run, monitor, rng):
     out = run("monitor - --state state", lines(u[200:]))[1]
     assert "The main fault is bias: the forecasts are too low." in out
     assert f"log-wealth {expected[-1]:.2f}" in out
-    exact, overlapping = monitor("--kind pit", lines(u))["warnings"]
+    exact, overlapping, _ = monitor("--kind pit", lines(u))["warnings"]
     assert ("--resolution 0.01" in exact, "--lag H" in overlapping) == (True, True)
     lagged = oracles.lagged_log_wealth([np.log(0.5 / np.sqrt(sides[0].clip(max=1)))], 3)
     assert monitor("--lag 3 --resolution 0.01", lines(u))["log_wealth"] == pytest.approx(lagged[-1])
@@ -114,7 +115,7 @@ def shifting(rng):
 
 @pytest.mark.slow
 def test_every_change_at_once_live_and_resumed(run, shifting, tmp_path):
-    flags = "monitor - --run-length 1000 --calibrator step"
+    flags = "monitor - --run-length 1000 --calibrator step --seed 0"
     whole = json.loads(run(f"{flags} --json --plot changes.png", dated(shifting))[1])
     assert imread(tmp_path / "changes.png").std() > 0
     found = [(c["change_time"], c["change_row"], c["change_label"]) for c in whole["changes"]]
@@ -142,8 +143,7 @@ def test_rows_that_are_fed_twice_count_once(monitor, run, rng):
         result = monitor("--state state", lines(p[first:end]))
         assert bool(result["warnings"]) == (first < seen)
         assert (result["n"], result["log_wealth"]) == (seen := max(seen, end), log_wealth(p[:seen]))
-    assert "may have been fed" in monitor("--state state", lines(p[::-1]))["warnings"][1]
-    assert jm.Monitor.load("state").n == 180
+    assert "may have been fed" in monitor("--state state", lines(p[::-1]))["warnings"][-1]
     assert "saved with --alpha 0.05" in run("monitor - --state state --alpha 0.1", "0.5")[2]
 
 
@@ -152,6 +152,65 @@ def test_plain_values_may_recur_by_chance(monitor):
     assert monitor("--state dates", dated([0.5, 1]))["n"] == 2
     assert monitor("--state dates", dated([0.5, 1], 2))["warnings"] == []
     assert monitor("--state dates", dated([1], 3))["n"] == 4
+
+
+def test_a_state_resumes_in_python_as_the_same_test(monitor, rng):
+    p = rng.integers(0, 101, 60) / 100
+    monitor("--state state --resolution 0.01 --run-length 50 --kind p-values", lines(p[:30]))
+    resumed = jm.Monitor.load("state")
+    resumed.update(p[30:50])
+    assert (resumed.settings["run_length"], resumed.resolution) == (50, 0.01)
+    resumed.save("state")
+    result = monitor("--state state --resolution 0.02", lines(p[50:]))
+    assert result["log_wealth"] == log_wealth(np.minimum(p + np.repeat([0.01, 0.02], [50, 10]), 1))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmono.safeguards.doubt.DataWarning")
+@pytest.mark.parametrize("kind", ["p-values", "pit", "scores"])
+def test_every_route_gives_one_verdict_and_the_same_warnings(kind, run, rng):
+    values = np.sort(rng.beta(0.6, 1, 300)).round(2)
+    options = {"kind": kind}
+    if kind == "scores":
+        values = (rng.normal(size=300) * np.repeat([1, 4], 150)).round(1)
+        values[[20, 200]], options = -9999, {"kind": kind, "direction": "any", "run_length": 500}
+    values[90:130] = values[-15:] = np.nan
+    days = np.datetime64("2020-01-01") + np.r_[:60, 70:80, 60:70, 80:300].astype("m8[D]")
+    rows = [f"{day},{value}" for day, value in zip(days, values, strict=True)]
+    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in options.items())
+
+    def result(more, rows):
+        out = run(f"monitor - --json --calibrator power {flags} {more}", lines(rows, "date,x"))[1]
+        found = json.loads(out.splitlines()[-1])
+        changes = [(c["alarm_time"], c["change_time"], c["kind"]) for c in found.get("changes", ())]
+        doubts = [w.partition(" See row")[0] for w in found["warnings"] if "already fed" not in w]
+        return found["n"], found["stopping_time"], round(found["log_wealth"], 8), changes, doubts
+
+    whole = result("", rows)
+    assert len(whole[-1]) >= 3
+    assert result("--follow", rows) == whole
+    for first, end in ((0, 65), (50, 110), (80, 120), (120, 290)):
+        result("--state state", rows[first:end])
+    assert result("--state state --follow", rows[250:]) == whole
+    python = jm.Monitor(jm.calibrators.power(), **options)
+    python.update(values[python.admit(values, days)])
+    changes = [*zip(*python.changes, python.changes.kinds, strict=True)] if python.changes else []
+    found = python.n, python.stopping_time, round(python.log_wealth, 8), changes, python.warnings
+    assert found == whole
+
+
+@pytest.mark.slow
+def test_the_verdict_says_what_was_watched_and_what_changed(run, rng):
+    given = lines(rng.normal(size=500) * np.repeat([1, 0.1], [300, 200]), "x")
+    assert "Only the level was watched" in run("monitor - --run-length 10000", given)[1]
+    out = run("monitor - --run-length 10000 --direction any", given)[1]
+    assert "Only the level" not in out
+    assert "strongest for a change of spread" in out
+    assert "Narrower spread from observation 30" in out
+
+
+def test_true_and_false_beside_a_step_are_the_column(read):
+    assert read("step,error\n0,False\n1,True\n2,False\n").values.tolist() == [0, 1, 0]
 
 
 @pytest.mark.slow

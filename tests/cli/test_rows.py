@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxmono.cli.monitoring import rows
-
 HOURS = pd.date_range("2023-01-28", periods=120, freq="5h")
 TIMES = {
     "ISO": ("when", HOURS.astype(str)),
@@ -20,8 +18,18 @@ TIMES = {
     "slashes": ("when", HOURS.strftime("%Y/%-m/%-d %-H:%M")),
     "months": ("when", pd.period_range("2001-01", periods=120, freq="M").strftime("%YM%m")),
     "Unix": ("timestamp", 1_700_000_000_000 + 60_000 * np.arange(120)),
+    "Unix, unnamed": ("created", 1_700_000_000 + 60 * np.arange(120)),
     "steps": ("step", np.arange(1, 121)),
 }
+
+
+@pytest.fixture
+def doubts(run):
+    def doubts(table):
+        flags = "monitor - --column x --kind scores --calibrator step --json"
+        return " ".join(json.loads(run(flags, table)[1])["warnings"]) or None
+
+    return doubts
 
 
 def table(name, labels):
@@ -29,65 +37,66 @@ def table(name, labels):
 
 
 @pytest.mark.parametrize("kind", TIMES)
-def test_times_of_every_form_are_held_to_their_order(kind, read):
+def test_times_of_every_form_are_held_to_their_order(kind, doubts):
     def doubt(labels):
-        found = rows.out_of_order(read(table(TIMES[kind][0], labels), "x"))
-        return found and found.sentence
+        return doubts(table(TIMES[kind][0], labels))
 
     times = list(TIMES[kind][1])
     assert doubt(times) is None
     assert doubt([*times[:50], times[49], *times[50:]]) is None
     assert "not in order of time: the newest is first" in doubt(times[::-1])
     swapped = doubt(times[:60] + times[70:] + times[60:70])
-    assert swapped.startswith(f"At row 112, {TIMES[kind][0]} goes from {times[-1]} to {times[60]}")
+    assert f"observation 111, the time goes back from {times[-1]} to {times[60]}" in swapped
+    assert swapped.endswith("See row 112.")
     assert "start again" in doubt(times + times)
     assert "The times repeat" in doubt(np.repeat(times, 2))
 
 
-def test_steps_in_the_order_of_text_are_noticed_but_ids_and_names_are_not_times(read, rng):
+def test_steps_in_the_order_of_text_are_noticed_but_ids_and_names_are_not_times(doubts, rng):
     steps = sorted(map(str, range(1, 200)))
-    assert "not in order" in rows.out_of_order(read(table("step", steps), "x")).sentence
+    assert "not in order" in doubts(table("step", steps))
     for name, labels in (
         ("id", steps),
         ("gene", [f"g{step}" for step in steps]),
         ("y", rng.random(9)),
     ):
-        assert rows.out_of_order(read(table(name, labels), "x")) is None
-    assert rows.out_of_order(read("0.5\n0.1\n")) is None
+        assert doubts(table(name, labels)) is None
 
 
 def column(cells):
     return "i,x\n" + "".join(f"{i},{cell}\n" for i, cell in enumerate(cells))
 
 
-def test_long_and_trailing_gaps_are_noticed_but_scattered_ones_are_not(read, rng):
+def test_long_and_trailing_gaps_are_noticed_but_scattered_ones_are_not(doubts, rng):
     some = list(rng.random(150).round(3))
-    assert rows.gaps(read(column(some + ["NaN"] * 40), "x")).sentence.startswith("The last 40 rows")
-    middle = rows.gaps(read(column(some + [""] * 25 + some), "x"))
-    assert middle.sentence.startswith("25 rows in a row are missing before row 177")
+    assert doubts(column(some + ["NaN"] * 40)).startswith("The last 40 rows")
+    cells = some + [""] * 25 + some[::-1]
+    for given in (column(cells), "\n".join(map(str, ["x", *cells]))):
+        assert "25 rows in a row are missing before observation 151" in doubts(given)
+        assert doubts(given).endswith("See row 177.")
     for share in (0.02, 0.5, 0.9):
         cells = np.where(rng.random(3000) < share, "NA", "0.5")
-        assert rows.gaps(read(column(cells), "x")) is None
+        assert doubts(column(cells)) is None
 
 
 def test_a_gap_that_spans_pieces(read, monkeypatch):
     monkeypatch.setattr("jaxmono.cli.reading.sources.PIECE", 100)
     monkeypatch.setattr("jaxmono.cli.reading.tables.SAMPLE", 5)
     found = read(column([0.5] * 30 + ["NA"] * 70 + [0.5] * 30 + ["NA"] * 50), "x")
-    assert found.gaps == (70, 102, 50)
+    assert found.missing.tolist() == [30] * 70 + [60] * 50
 
 
-def test_a_code_is_named_and_can_be_skipped(run, read, rng):
+def test_a_code_is_named_and_can_be_skipped(run, read, doubts, rng):
     values = rng.normal(12, 3, 200).round(1)
     values[50:70] = -9999
     flags = "monitor - --column x --kind scores --calibrator step --json"
     warnings = json.loads(run(flags, column(values))[1])["warnings"]
-    assert "20 rows, from row 52" in warnings[0]
-    assert "--missing -9999." in warnings[0]
+    assert "20 times, first as observation 51" in warnings[0]
+    assert "(--missing -9999). See row 52." in warnings[0]
     mended = json.loads(
         run(f"{flags} --missing -9999 --missing lost", column([*values, "lost"]))[1]
     )
     assert (mended["n"], mended["skipped"]) == (180, 21)
     assert not any("9999" in warning for warning in mended["warnings"])
-    assert rows.codes(read(column(rng.integers(0, 100, 999)), "x")) is None
+    assert doubts(column(rng.integers(0, 100, 999))) is None
     assert read("x\n-99,9\n1,5\n", missing=("-99.9",), decimal=",").values.tolist() == [1.5]

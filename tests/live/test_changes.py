@@ -1,11 +1,14 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
 from scipy import signal, stats
 
 import jaxmono as jm
-from jaxmono.live.changes import ChangeFinder
-from jaxmono.sequential import diagnostics
+from jaxmono.live.alternatives import alternatives
+from jaxmono.safeguards import diagnostics
+from jaxmono.sequential.directions import STEPS
 
 PLACES = [200, 212, 300, 450]
 
@@ -24,13 +27,14 @@ def test_each_change_is_found_soon_and_placed(key, steps):
     assert jm.changes(key, []).alarm_times.shape == (0,)
 
 
-def test_pieces_and_restarts_change_nothing(key, steps, rng):
-    finder, scores = ChangeFinder(key, 300, "either"), np.round(steps)
-    for piece in np.split(scores, np.sort(rng.integers(0, 600, 40))):
-        arrays, finder = finder.arrays(), ChangeFinder(key, 300, "either")
-        finder.restore(arrays)
-        finder.update(piece)
-    np.testing.assert_array_equal(np.array(finder.found).T[:2], jm.changes(key, scores, 300))
+def test_pieces_and_restarts_change_nothing(steps, rng, tmp_path):
+    scores = np.round(steps)
+    monitor = jm.Monitor(jm.calibrators.step(), kind="scores", seed=4, run_length=300)
+    for piece in np.split(scores, np.sort(rng.integers(0, 600, 15))):
+        monitor.save(tmp_path / "monitor")
+        monitor = jm.Monitor.load(tmp_path / "monitor")
+        monitor.update(piece)
+    np.testing.assert_array_equal(monitor.changes, jm.changes(jax.random.key(4), scores, 300))
 
 
 def test_the_first_alarm_is_that_of_shiryaev_and_roberts(key, rng, x64):
@@ -44,10 +48,73 @@ def test_the_first_alarm_is_that_of_shiryaev_and_roberts(key, rng, x64):
 
 
 @pytest.mark.parametrize("levels", [2, 2**30])
+@pytest.mark.parametrize("direction", ["either", "any"])
 @pytest.mark.slow
-def test_false_alarms_come_no_oftener_than_promised(levels, key, rng):
-    alarms = jm.changes(key, rng.integers(levels, size=30_000), run_length=100).alarm_times
+def test_false_alarms_come_no_oftener_than_promised(levels, direction, key, rng):
+    alarms = jm.changes(key, rng.integers(levels, size=30_000), 100, direction).alarm_times
     assert 100 < len(alarms) <= 300
+
+
+AFTER = np.arange(600) >= 300
+ANY = {
+    ("level", "smaller"): (lambda rng: rng.normal(size=600) - 2 * AFTER, 1),
+    ("spread", "larger"): (lambda rng: rng.normal(size=600) * (1 + AFTER), 0.95),
+    ("spread", "smaller"): (lambda rng: rng.normal(size=600) / (1 + 2 * AFTER), 0.95),
+    ("rare events", "larger"): (lambda rng: rng.random(600) < 0.01 + 0.09 * AFTER, 0.7),
+    ("rare events", "smaller"): (lambda rng: rng.random(600) > 0.01 + 0.09 * AFTER, 0.7),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The scores")
+@pytest.mark.parametrize("change", ANY, ids=" ".join)
+def test_any_finds_names_and_places_each_kind_of_change(change, key, rng):
+    draw, share = ANY[change]
+    streams = np.array([draw(rng) for _ in range(100)])
+    found = [jm.changes(jax.random.key(i), x, direction="any") for i, x in enumerate(streams)]
+    found = [one for one in found if not (one.alarm_times <= 300).any()]
+    alarmed = [one for one in found if len(one.kinds)]
+    assert len(alarmed) >= share * len(found) >= share * 90
+    assert np.mean([(one.kinds[0], one.directions[0]) == change for one in alarmed]) > 0.7
+    assert np.median([abs(one.change_times[0] - 300) for one in alarmed]) < 30
+    test = jax.jit(jm.conformal_test, static_argnames="direction")(
+        key, jm.calibrators.changepoint(), streams, direction="any"
+    )
+    named = (test.kind == change[0]) & (test.direction == change[1])
+    assert test.rejected.mean() > 0.6
+    assert named[np.asarray(test.rejected)].mean() > 0.85
+
+
+@pytest.mark.parametrize("direction", ["larger", "either", "any"])
+def test_every_bet_is_a_density_and_the_weights_sum_to_1(direction):
+    table = alternatives(direction)
+    z = np.linspace(-20, 20, 400_001)[:, None]
+    masses = (np.exp(table.log_bets(stats.norm.sf(z), z)) * stats.norm.pdf(z)).sum(axis=0) * 1e-4
+    np.testing.assert_allclose([*masses, table.weight.sum()], 1, atol=1e-4)
+
+
+def test_the_wealth_of_any_is_the_average_of_six_sides(key, rng, x64):
+    scores = rng.normal(size=80).round(1) * np.repeat([1, 3], 40)
+    p = np.asarray(jm.conformal_p_values(key, scores))
+    sides = [0.5 / np.sqrt(side) for side in (p, 1 - p, 1 - abs(2 * p - 1), abs(2 * p - 1))]
+    wealth = np.cumprod(sides, axis=1).T @ [1 / 4, 1 / 4, 1 / 8, 1 / 8]
+    cuts, masses = np.array(STEPS).T
+    for side in (p, 1 - p):
+        idle, awake = 1.0, 0.0
+        for t, value in enumerate(side):
+            woken = idle / (t + 201)
+            bets = np.where(value <= cuts, masses / cuts, (1 - masses) / (1 - cuts))
+            idle, awake = idle - woken, (awake + woken / len(cuts)) * bets
+            wealth[t] += (idle + awake.sum()) / 8
+    test = jm.conformal_test(key, jm.calibrators.power(0.5), scores, direction="any")
+    np.testing.assert_allclose(test.log_wealth, np.log(wealth), atol=1e-10)
+
+
+def test_the_result_is_still_a_pair(key, steps):
+    found = pickle.loads(pickle.dumps(jm.changes(key, steps)))
+    assert len(found) == 2
+    assert found.directions.tolist() == ["larger", "smaller", "larger", "larger"]
+    assert set(found.kinds) == {"level"}
 
 
 def test_bad_input(key):

@@ -38,6 +38,7 @@ def test_capacity_grows_without_compiling_at_every_step(rng, tmp_path, caplog):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.filterwarnings("ignore:Observation 1 is exactly 0")
 def test_aggregation_one_value_or_many(rng, tmp_path):
     experts, p = jm.experts.geometric(), np.r_[0, 1, 0.5, rng.beta(0.7, 1, 137)]
     monitor = jm.Monitor(jm.ExpertAggregation(experts))
@@ -103,7 +104,7 @@ def every_kind_of_state():
         jm.PredictiveRecursion(components=experts),
         jm.LatticeAggregation(3, 2),
     ]
-    return jm.Monitor(jm.Mixture(members), kind="scores", direction="larger")
+    return jm.Monitor(jm.Mixture(members), kind="scores", direction="larger", seed=0)
 
 
 @pytest.mark.slow
@@ -167,6 +168,35 @@ def test_an_optimiser_that_holds_a_key_is_saved(tmp_path):
     for each in (monitor, resumed):
         each.update([0.2, 0.3, 0.9])
     assert resumed.log_wealth == monitor.log_wealth
+
+
+@pytest.mark.parametrize(
+    "options", [{"lag": 3, "resolution": 0.01}, {"kind": "pit", "lag": 2}, {"kind": "scores"}]
+)
+def test_values_that_were_said_to_be_the_last_can_be_followed_by_more(options, rng):
+    values = rng.random(40).round(4)
+    hasty, steady = (jm.Monitor(jm.calibrators.power_martingale(), **options) for _ in range(2))
+    hasty.update(values[:31], last=True)
+    steady.update(values[:31])
+    np.testing.assert_allclose(hasty.path, steady.path, atol=1e-10)
+    hasty.update(values[31:])
+    steady.update(values[31:])
+    assert (hasty.n, hasty.log_wealth) == (40, pytest.approx(steady.log_wealth, abs=1e-10))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"resolution": -0.1}, "resolution is -0.1"),
+        ({"resolution": 0.1, "kind": "scores"}, "applies to p-values"),
+        ({"run_length": 1}, "run_length is 1"),
+        ({"run_length": 100, "lag": 2}, "lag does not apply"),
+        ({"direction": "up"}, "larger, smaller, either, any"),
+    ],
+)
+def test_bad_settings(options, words):
+    with pytest.raises(ValueError, match=words):
+        jm.Monitor(jm.calibrators.step(), **options)
 
 
 def test_the_default_optimiser_survives_pickling():

@@ -81,7 +81,7 @@ def test_edges_and_bad_input():
     # Rounding gives exactly 1/2 and 1, which must not count as p-values of 0.
     assert (jm.pit_test(POWER, [[0.5, 0.3], [1, 0.3]]).log_wealth < 7).all()
     assert np.isnan(jax.jit(lambda u: jm.pit_test(POWER, u).log_wealth)(np.array([1.2])))
-    with pytest.warns(UserWarning, match="exactly 0, 0.5 or 1 at 2 steps"):
+    with pytest.warns(UserWarning, match="Observations 1, 2 are exactly 0, 0.5 or 1"):
         jm.pit_test(POWER, [0.5, 0])
     for call, words in (
         (lambda: jm.pit_test(POWER, [0.5, 1.2]), r"pit\[1\] is 1.2"),

@@ -6,13 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmono.cli.monitoring.evidence import Evidence
+import jaxmono as jm
 from jaxmono.cli.monitoring.settings import Settings
-from jaxmono.cli.monitoring.values import Doubt
+from jaxmono.cli.monitoring.values import wrong_kind
 from jaxmono.cli.reading import Column
 
 _NULLS = {"scores": "the scores are exchangeable", "pit": "the forecasts are calibrated"}
 _CONTENTS = {"neglog10": "values of -log10 p", "pit": "PIT values"}
+
+_CHANGES = {
+    "level": ("Up", "Down"),
+    "spread": ("Wider spread", "Narrower spread"),
+    "rare events": ("More rare high values", "More rare low values"),
+}
+
+
+def _named(kind: str, direction: str) -> str:
+    return _CHANGES[kind][direction == "smaller"]
 
 
 def _kind_of(fault: str) -> str:
@@ -29,22 +39,20 @@ def _from_log(value: float) -> str:
 
 class Report(NamedTuple):
     settings: Settings
-    evidence: Evidence
-    column: Column  # the last observations: those of this run, or the latest of them
-    order: np.ndarray | None  # in which they were taken, if not their own
-    doubts: list[Doubt]
+    monitor: jm.Monitor
+    column: Column  # the rows that this run has read
+    taken: np.ndarray  # the indices of those that were new, in the order taken
 
     @property
     def earlier(self) -> int:
-        """Observations before the column's."""
-        return self.evidence.n - len(self.column.values)
+        """Observations before this run's."""
+        return self.monitor.n - len(self.taken)
 
     def _place(self, time: int) -> tuple[int | None, str | None]:
         """The row and the label of an observation, counted from 1."""
-        index = time - 1 - self.earlier
-        if index < 0:
+        if time <= self.earlier:
             return None, None
-        index = index if self.order is None else int(self.order[index])
+        index = int(self.taken[time - 1 - self.earlier])
         return int(self.column.rows[index]), self.column.labels.at(index)
 
     def _in_words(self, time: int) -> str:
@@ -52,73 +60,112 @@ class Report(NamedTuple):
         named = f", {f'{self.column.heading.label} {label}'.strip()}" if label else ""
         return f"observation {time} ({'an earlier run' if row is None else f'row {row}'}){named}"
 
-    def change_as_json(self, change: tuple[int, int, int]) -> dict[str, Any]:
-        alarm, before, sign = change
-        (alarm_row, alarm_label), (row, label) = self._place(alarm), self._place(before + 1)
-        return {
-            "alarm_time": alarm,
-            "change_time": before,
-            "direction": "larger" if sign > 0 else "smaller",
-            "alarm_row": alarm_row,
-            "change_row": row,
-            "alarm_label": alarm_label,
-            "change_label": label,
-        }
+    def _doubts(self) -> list[Any]:
+        return [*filter(None, [wrong_kind(self.column, self.settings), *self.monitor.warnings])]
 
-    def change_in_words(self, change: tuple[int, int, int]) -> str:
-        alarm, before, sign = change
-        way = "Up" if sign > 0 else "Down"
-        return f"{way} from {self._in_words(before + 1)}; alarm at {self._in_words(alarm)}."
+    def warnings(self) -> list[str]:
+        """The monitor's, with the file's rows wherever those differ from the observations named."""
+        sentences = []
+        for doubt in self._doubts():
+            rows = tuple(self._place(time)[0] for time in doubt.observations)
+            named = f" See row{'s' * (len(rows) > 1)} {', '.join(map(str, rows))}."
+            sentences.append(doubt + named * (all(rows) and rows != doubt.observations))
+        return sentences
+
+    def changes(self, first: int = 0) -> list[dict[str, Any]]:
+        if (found := self.monitor.changes) is None:
+            return []
+        listed = []
+        for index in range(first, len(found.alarm_times)):
+            alarm, before = int(found.alarm_times[index]), int(found.change_times[index])
+            (alarm_row, alarm_label), (row, label) = self._place(alarm), self._place(before + 1)
+            change: dict[str, Any] = {"alarm_time": alarm, "change_time": before}
+            change |= {"kind": str(found.kinds[index]), "direction": str(found.directions[index])}
+            change |= {"alarm_row": alarm_row, "change_row": row}
+            listed.append(change | {"alarm_label": alarm_label, "change_label": label})
+        return listed
+
+    def change_in_words(self, change: dict[str, Any]) -> str:
+        way = _named(change["kind"], change["direction"])
+        since, alarm = map(self._in_words, (change["change_time"] + 1, change["alarm_time"]))
+        return f"{way} from {since}; alarm at {alarm}."
+
+    def _diagnosis(self) -> dict[str, str | None]:
+        """What is wrong with forecasts, or what changed in scores. It is known once rejected."""
+        found: Any = self.monitor.diagnosis if self.monitor.rejected else None
+        if self.settings.kind == "pit":
+            return {"fault": found and _kind_of(found.fault), "forecasts": found and found.fault}
+        if self.settings.of_scores and self.settings.direction == "any":
+            return {
+                "change_kind": found and found.kind,
+                "change_direction": found and found.direction,
+            }
+        return {}
+
+    @property
+    def _watched(self) -> list[str]:
+        """The kinds of change that were looked for."""
+        if not (self.settings.of_scores or self.settings.run_length):
+            return []
+        return list(_CHANGES) if self.settings.direction == "any" else ["level"]
 
     def as_json(self) -> dict[str, Any]:
-        n, stop, log_wealth, peak, changes, fault = self.evidence
-        row, label = self._place(stop)
-        diagnosis = {"fault": fault and _kind_of(fault), "forecasts": fault}
+        monitor, settings = self.monitor, self.settings
+        row, label = self._place(monitor.stopping_time)
         return {
-            "n": n,
-            "rejected": stop > 0,
-            "stopping_time": stop,
-            "log_wealth": log_wealth if math.isfinite(log_wealth) else None,
-            "p_value": math.exp(-peak),
+            "n": monitor.n,
+            "rejected": monitor.rejected,
+            "stopping_time": monitor.stopping_time,
+            "log_wealth": monitor.log_wealth if math.isfinite(monitor.log_wealth) else None,
+            "p_value": monitor.p_value,
             "row": row,
             "label": label,
             "skipped": self.column.skipped,
-            "kind": self.settings.kind,
-            "calibrator": self.settings.calibrator,
-            "alpha": self.settings.alpha,
-            "lag": self.settings.lag,
-            **(diagnosis if self.settings.kind == "pit" else {}),
-            "warnings": [doubt.sentence for doubt in self.doubts],
-            **({} if changes is None else {"changes": list(map(self.change_as_json, changes))}),
+            **{name: getattr(settings, name) for name in ("kind", "calibrator", "alpha", "lag")},
+            **self._diagnosis(),
+            **({"watched": self._watched} if self._watched else {}),
+            "warnings": self.warnings(),
+            **({"changes": self.changes()} if settings.run_length else {}),
         }
 
     def verdict(self) -> Iterator[str]:
-        stop, goal = self.evidence.stopping_time, f"1/alpha = {1 / self.settings.alpha:g}"
+        stop, goal = self.monitor.stopping_time, f"1/alpha = {1 / self.settings.alpha:g}"
         if stop > 0:
             yield f"The evidence crossed {goal} at {self._in_words(stop)}."
         else:
-            most = _from_log(self.evidence.peak)
+            most = _from_log(-self.monitor.log_p_value)
             yield f"The evidence never crossed {goal}: at most it was {most}."
         null = _NULLS.get(self.settings.kind, "the p-values are null")
-        reasons = " and ".join(doubt.in_verdict for doubt in self.doubts if doubt.in_verdict)
+        reasons = " and ".join(doubt.reason for doubt in self._doubts() if doubt.reason)
         caveat = f", but do not trust this verdict: {reasons}" if reasons else ""
         yield f"{'Reject' if stop > 0 else 'Do not reject'} the hypothesis that {null}{caveat}."
-        if fault := self.evidence.fault:
-            yield f"The main fault is {_kind_of(fault)}: the forecasts are {fault}."
+        found: Any = self._diagnosis()
+        if found.get("fault"):
+            yield f"The main fault is {found['fault']}: the forecasts are {found['forecasts']}."
+        if kind := found.get("change_kind"):
+            way = _named(kind, found["change_direction"]).lower()
+            yield f"The evidence is strongest for a change of {kind}: {way}."
+        if self._watched == ["level"]:
+            yield (
+                "Only the level was watched. With --direction any, changes of spread and of rare"
+                " events are found too."
+            )
 
-    def in_words(self) -> Iterator[str]:
-        settings, (n, _, log_wealth, peak, changes, _) = self.settings, self.evidence
+    def in_words(self, shuffled: bool) -> Iterator[str]:
+        settings, monitor = self.settings, self.monitor
         what = _CONTENTS.get(settings.kind, settings.kind)
-        how = f", {n:,} in all" * bool(self.earlier) + ", shuffled" * (self.order is not None)
-        source = f"{len(self.column.values):,} {what} from {self.column.name}{how}"
+        how = f", {monitor.n:,} in all" * bool(self.earlier) + ", shuffled" * shuffled
+        source = f"{len(self.taken):,} {what} from {self.column.name}{how}"
         lag = f", lag {settings.lag}" * (settings.lag > 1)
         yield f"Read {source}; calibrator {settings.calibrator}, alpha {settings.alpha:g}{lag}."
         yield from self.verdict()
-        yield f"At the end: log-wealth {log_wealth:.2f}, anytime-valid p-value {_from_log(-peak)}."
-        if changes is not None:
+        p_value = _from_log(monitor.log_p_value)
+        yield f"At the end: log-wealth {monitor.log_wealth:.2f}, anytime-valid p-value {p_value}."
+        if settings.run_length:
+            changes = self.changes()
             yield (
                 f"Found {len(changes):,} change{'s' * (len(changes) != 1)}. Had nothing changed,"
-                f" at most {n / (settings.run_length or 1):.2g} would be expected."
+                f" at most {monitor.n / settings.run_length:.2g} would be expected."
             )
             yield from ("  " + self.change_in_words(change) for change in changes)
-        yield from (f"Warning: {doubt.sentence}" for doubt in self.doubts)
+        yield from (f"Warning: {sentence}" for sentence in self.warnings())

@@ -1,4 +1,4 @@
-"""One run of the command: the rows that it takes, what it doubts of them, and what it prints."""
+"""One run of the command: the rows that it gives its monitor, and what it prints."""
 
 import argparse
 import contextlib
@@ -11,75 +11,61 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxmono.cli.monitoring import evidence, figure, rows, values
-from jaxmono.cli.monitoring.evidence import Evidence, Running, Saved
+import jaxmono as jm
+from jaxmono.cli.monitoring import figure, values
 from jaxmono.cli.monitoring.report import Report
 from jaxmono.cli.monitoring.settings import Settings
-from jaxmono.cli.monitoring.values import Doubt
 from jaxmono.cli.reading import Column
-from jaxmono.sequential import diagnostics
+from jaxmono.cli.reading.layout import plain
+from jaxmono.kernels import library
+from jaxmono.kernels.host import compiling_quickly
 
+_BRIEF = 10_000  # Up to this many values take less time to test than optimising the test does.
+_HORIZON = 1000  # for which the lattice is made, where a stream's length is not known
 _SECONDS_BETWEEN_SAVES = 1.0
+_SECONDS_OF_REPLAY = 1.0  # for which a resumed run gathers its first rows, to match them together
 _MOST_PARTS = 1000  # of a live column, before they are joined
 
 
-def _doubts(column: Column, found: Evidence, settings: Settings, shuffled: bool) -> list[Doubt]:
-    doubts = [values.wrong_kind(column, settings), values.zeros(column, settings)]
-    doubts += [rows.codes(column), rows.gaps(column)]
-    # A table of p-values often has dates that play no part in its test.
-    in_time = settings.kind in ("scores", "pit") or settings.run_length or settings.lag > 1
-    if in_time and not shuffled:
-        doubts.append(rows.out_of_order(column))
-    if not shuffled:
-        taken = values.prepared(column, settings)
-        doubts.append(values.order(taken, settings) or values.overlap(taken, settings))
-        if settings.of_scores or settings.run_length:
-            earlier = found.n - len(taken)
-            cuts = (
-                None
-                if found.changes is None
-                else np.array([c[1] for c in found.changes], int) - earlier
-            )
-            if sentence := diagnostics.dependence(taken, cuts):
-                doubts.append(Doubt(sentence))
-    return [doubt for doubt in doubts if doubt]
+def _feed(
+    monitor: jm.Monitor, column: Column, settings: Settings, last: bool = False, **options: bool
+) -> np.ndarray:
+    """Give a monitor the new rows of a column, and return their indices in the order taken."""
+    prepared = values.prepared(column, settings)
+    timed = column.labels.are_times(plain(column.heading.label or ""))
+    times = column.labels if timed else None
+    taken = monitor.admit(column.values, times, missing=column.missing, **options)
+    in_order = len(taken) == len(prepared) and not options.get("shuffle")
+    monitor.update(prepared if in_order else prepared[taken], last=last)
+    return taken
 
 
 def _conclude(report: Report, path: np.ndarray, arguments: argparse.Namespace) -> None:
     for note in report.column.notes():
         print(f"jaxmono: {note}", file=sys.stderr)
-    for doubt in report.doubts:
-        print(f"jaxmono: warning: {doubt.sentence}", file=sys.stderr)
+    for warning in report.warnings():
+        print(f"jaxmono: warning: {warning}", file=sys.stderr)
     if arguments.plot:
         figure.draw(report, path, arguments.plot)
     if arguments.json:
         print(json.dumps(({"event": "end"} if arguments.follow else {}) | report.as_json()))
     else:
-        print(*report.in_words(), sep="\n")
+        print(*report.in_words(arguments.shuffle), sep="\n")
 
 
 def whole(
-    column: Column, settings: Settings, saved: Saved | None, arguments: argparse.Namespace
+    column: Column, settings: Settings, resumed: jm.Monitor | None, arguments: argparse.Namespace
 ) -> None:
     """Test a column that has been read to its end."""
-    running, order = None, None
+    last, n = not arguments.state, len(column.values)
+    # Only the kernels are quick without optimisation, and the lattice has none.
+    brief = last and n <= _BRIEF and settings.calibrator != "lattice" and library.choice().library
+    with compiling_quickly() if brief else contextlib.nullcontext():
+        monitor = resumed or settings.monitor(n if last else _HORIZON)
+        taken = _feed(monitor, column, settings, last, shuffle=arguments.shuffle)
     if arguments.state:
-        running = Running(settings, saved, keeps_path=bool(arguments.plot))
-        column = running.ledger.admit(column, more_at_once=False)
-    taken = values.prepared(column, settings)
-    if arguments.shuffle:
-        order = np.random.default_rng(settings.seed).permutation(len(taken)).astype(np.int32)
-        taken = taken[order]
-    if running is None:
-        found, path = evidence.at_once(taken, settings)
-        doubts = []
-    else:
-        running.update(taken)
-        found, path, doubts = running.evidence, running.path, running.ledger.doubts()
-    doubts += _doubts(column, found, settings, arguments.shuffle)
-    if running is not None:
-        running.save(arguments.state)
-    _conclude(Report(settings, found, column, order, doubts), path, arguments)
+        monitor.save(arguments.state)
+    _conclude(Report(settings, monitor, column, taken), monitor.path, arguments)
 
 
 @contextlib.contextmanager
@@ -102,92 +88,93 @@ def _noting_signals() -> Iterator[list[int]]:
 
 
 class _Live:
-    def __init__(self, settings: Settings, saved: Saved | None, arguments: argparse.Namespace):
+    def __init__(
+        self, settings: Settings, resumed: jm.Monitor | None, arguments: argparse.Namespace
+    ):
         self._settings, self._arguments = settings, arguments
-        self._running = Running(settings, saved, keeps_path=bool(arguments.plot))
+        self._monitor, self._resumed = resumed or settings.monitor(_HORIZON), resumed is not None
         self._parts: list[Column] = []
-        self._unsaved, self._save_due = False, 0.0
-        self._doubts: list[Doubt] = []
-        self._doubted = 0  # observations when the doubts were last worked out
+        self._taken, self._paths = [np.zeros(0, int)], [np.zeros(0)]
+        self._held: list[Column] = []
+        self._read, self._unsaved, self._save_due, self._held_until = 0, False, 0.0, 0.0
 
-    def _report(self, afresh: bool) -> Report:
-        self._parts = [column := Column.joined(self._parts)]
-        found, size = self._running.evidence, len(column.values)
-        if afresh or size > 1.1 * self._doubted:
-            self._doubts, self._doubted = _doubts(column, found, self._settings, False), size
-        return Report(
-            self._settings, found, column, None, self._running.ledger.doubts() + self._doubts
-        )
+    def _report(self) -> Report:
+        self._parts, self._taken = [Column.joined(self._parts)], [np.concatenate(self._taken)]
+        return Report(self._settings, self._monitor, self._parts[0], self._taken[0])
 
-    def _announce(self, report: Report, changes: list[tuple[int, int, int]] | None) -> None:
-        warnings = [doubt.sentence for doubt in report.doubts]
-        if not self._arguments.json:
-            lines = list(
-                report.verdict() if changes is None else map(report.change_in_words, changes)
-            )
+    def _announce(self, known: int) -> None:
+        """Print the verdict, or with a run length the changes after the first `known`."""
+        report, as_json = self._report(), self._arguments.json
+        changes, warnings = report.changes(known), report.warnings()
+        if not as_json:
+            lines = [*(map(report.change_in_words, changes) if changes else report.verdict())]
             lines += [f"Warning: {sentence}" for sentence in warnings]
-        elif changes is None:
-            lines = [json.dumps({"event": "alarm"} | report.as_json())]
         else:
-            alarms = (
-                {"event": "alarm", **report.change_as_json(c), "warnings": warnings}
-                for c in changes
-            )
-            lines = list(map(json.dumps, alarms))
+            alarms = [change | {"warnings": warnings} for change in changes] or [report.as_json()]
+            lines = [json.dumps({"event": "alarm"} | alarm) for alarm in alarms]
         print(*lines, sep="\n", flush=True)
 
+    def _alarms(self) -> int:
+        changes = self._monitor.changes
+        return self._monitor.rejected if changes is None else len(changes.alarm_times)
+
     def take(self, column: Column, last: bool = False) -> None:
-        running, before = self._running, self._running.evidence
-        known = len(before.changes or ())
-        column = running.ledger.admit(column, more_at_once=column.values.size > 0 and not last)
-        if column.values.size or last:
-            self._parts = (
-                [Column.joined(self._parts)] if len(self._parts) > _MOST_PARTS else self._parts
-            )
+        if self._resumed and not self._read and column.values.size and not last:
+            self._held_until = self._held_until or time.monotonic() + _SECONDS_OF_REPLAY
+            if time.monotonic() < self._held_until:
+                self._held.append(column)
+                return
+        column, self._held = Column.joined([*self._held, column]), []
+        if column.values.size or column.missing.size or last:
+            # Until the test has caught up with the record of rows, the two are not fit to save.
+            known, self._unsaved = self._alarms(), False
+            taken = _feed(self._monitor, column, self._settings, continued=bool(self._parts))
             self._parts.append(column)
-        if column.values.size:
-            # Until the test has caught up with the ledger, the two are not fit to save.
-            taken, self._unsaved = values.prepared(column, self._settings), False
-            running.update(taken)
-            now, self._unsaved = running.evidence, True
-            changes = None if now.changes is None else now.changes[known:]
-            if changes or (changes is None and now.stopping_time != before.stopping_time):
+            self._taken.append(self._read + taken.astype(int))
+            self._paths += [self._monitor.path] * bool(self._arguments.plot)
+            self._read, self._unsaved = self._read + column.values.size, True
+            if self._alarms() > known:
                 # The alarm comes first, so that a kill can repeat it but never lose it.
-                self._announce(self._report(afresh=False), changes)
+                self._announce(known)
                 self._save_due = 0.0
+            elif len(self._parts) > _MOST_PARTS:
+                self._report()
         if last or time.monotonic() >= self._save_due:
             self.save()
 
     def save(self) -> None:
         if self._arguments.state and self._unsaved:
             began = time.monotonic()
-            self._running.save(self._arguments.state)
+            self._monitor.save(self._arguments.state)
             pause = max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
             self._unsaved, self._save_due = False, time.monotonic() + pause
 
     def conclude(self) -> None:
-        _conclude(self._report(afresh=True), self._running.path, self._arguments)
+        _conclude(self._report(), np.concatenate(self._paths), self._arguments)
 
 
 def follow(
     columns: Iterable[Column],
     settings: Settings,
-    saved: Saved | None,
+    resumed: jm.Monitor | None,
     arguments: argparse.Namespace,
 ) -> None:
     """Test a column as it arrives, until it ends or a signal comes."""
-    live = _Live(settings, saved, arguments)
+    live = _Live(settings, resumed, arguments)
+    ended = None
     with _noting_signals() as noted:
         try:
             for column in columns:
-                values.prepared(column, settings)  # before the ledger can take note of a bad row
+                values.prepared(column, settings)  # so that a bad row stops none before it
                 live.take(column)
                 if noted:
                     break
+                ended = column.emptied()
         except ValueError:
-            live.save()
+            if ended is not None:
+                live.take(ended, last=True)
             raise
-        live.take(column.after(len(column.values)), last=True)
+        live.take(column.emptied(), last=True)
     live.conclude()
     if noted:
         sys.stdout.flush()

@@ -1,12 +1,15 @@
-"""What a monitor is asked to do."""
+"""The command's flags as the settings of a `Monitor`."""
 
 import argparse
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxmono.core.checks import require_level
+import jax
+
+import jaxmono as jm
+from jaxmono.cli import choices
 
 KINDS = ("p-values", "scores", "neglog10", "pit")
+_OWN_CALIBRATOR = "saved"  # stands for that of a state which was saved from Python
 
 
 class Settings(NamedTuple):
@@ -14,9 +17,9 @@ class Settings(NamedTuple):
     calibrator: str
     alpha: float
     direction: Any
-    seed: int
+    seed: int | None
     run_length: int | None
-    resolution: float | None
+    resolution: float
     lag: int
 
     @property
@@ -24,8 +27,12 @@ class Settings(NamedTuple):
         return self.kind == "scores"
 
     @classmethod
-    def of(cls, arguments: argparse.Namespace, saved: Mapping[str, Any]) -> "Settings":
-        """Each is from its flag, or else from a saved state, or else the default."""
+    def of(cls, arguments: argparse.Namespace, resumed: jm.Monitor | None) -> "Settings":
+        """Take each setting from its flag, or else from a saved state, or else use the default."""
+        saved = {}
+        if resumed is not None:
+            saved = resumed.settings | {"calibrator": _OWN_CALIBRATOR}
+            saved |= {k: v for k, v in resumed.metadata.items() if k in ("kind", "calibrator")}
         given = {
             name: value for name in cls._fields if (value := vars(arguments)[name]) is not None
         }
@@ -42,23 +49,22 @@ class Settings(NamedTuple):
         chosen = {**saved, **given}
         kind = chosen.get("kind", "scores" if "run_length" in given else "p-values")
         calibrator = "changepoint" if kind == "scores" else "adaptive"
-        settings = cls(kind, calibrator, 0.05, "either", 0, None, None, 1)._replace(**chosen)
-        require_level(settings.alpha)
+        settings = cls(kind, calibrator, 0.05, "either", None, None, 0.0, 1)._replace(**chosen)
         if "direction" in given and not (settings.of_scores or settings.run_length):
             raise ValueError("--direction applies to scores. Add --kind scores, or leave it out.")
-        if settings.lag > 1 and (settings.of_scores or settings.run_length):
+        if given.get("resolution") is not None and not 0 < settings.resolution < 1:
             raise ValueError(
-                "--lag does not apply to scores or to --run-length. Keep only one row in"
-                f" {settings.lag} instead."
+                f"--resolution is {settings.resolution:g}. Pass the gap between possible"
+                " p-values: 0.01 for two decimals, or 1 / B for B permutations."
             )
-        if settings.resolution is not None:
-            if settings.of_scores:
-                raise ValueError(
-                    "--resolution applies to p-values. Scores may be rounded as they are."
-                )
-            if not 0 < settings.resolution < 1:
-                raise ValueError(
-                    f"--resolution is {settings.resolution:g}. Pass the gap between possible"
-                    " p-values: 0.01 for two decimals, or 1 / B for B permutations."
-                )
         return settings
+
+    def monitor(self, n: int) -> jm.Monitor:
+        """Make a new monitor with these settings, for a stream of about n values."""
+        options = self._asdict()
+        options["kind"] = "p-values" if self.kind == "neglog10" else self.kind
+        with jax.enable_x64(True):
+            calibrator = choices.estimator(options.pop("calibrator"), n)
+        monitor = jm.Monitor(calibrator, **options)
+        monitor.metadata = {"kind": self.kind, "calibrator": self.calibrator}
+        return monitor

@@ -27,7 +27,7 @@ _FEWEST, _WORTH_ARROW = 2**12, 2**19
 
 
 class Cells(NamedTuple):
-    """Some columns of a piece."""
+    """The columns that are wanted from one piece of a text table, as a fast parser gave them."""
 
     values: np.ndarray  # floats with NaN for a missing one, or else bytes
     labels: np.ndarray | None

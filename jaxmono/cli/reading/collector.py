@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmono.cli.reading.column import Column, Dialect, Gaps, Heading, joined
+from jaxmono.cli.reading.column import Column, Dialect, Heading, joined
 from jaxmono.cli.reading.labels import Labels, as_text
 from jaxmono.cli.reading.numbers import Marks, as_digit, is_missing, is_plain, may_underflow, tidy
 
@@ -25,24 +25,28 @@ class Collector:
         self.marks, self.heading, self.skipped = Marks(dialect), Heading("the input"), 0
         self._values: list[dict[str, np.ndarray]] = []  # for each piece, under each mark
         self._rows: list[np.ndarray] = []
-        self._labels, self._gaps = Labels([]), Gaps()
+        self._labels, self._count = Labels(), 0
+        self._missing: list[np.ndarray] = []
         self._codes = [float(word) for word in dialect.missing if is_plain(word)]
         self._truth: tuple[int, str] | None = None  # the first True or False, and its row
         self._only_flags = True  # whether every value so far is 0 or 1
 
-    def _note_cells(self, present: np.ndarray, rows: Any) -> None:
-        """Count those of some cells that are missing."""
-        self.skipped += present.size - int(present.sum())
-        self._gaps = self._gaps.after(present, np.asarray(rows))
+    def note_missing(self, count: int, places: Any = 0) -> None:
+        """Count missing cells, which follow so many `places` of the values that are added next."""
+        if count:
+            self.skipped += count
+            self._missing.append(np.full(count, self._count) + places)
 
-    def note_missing(self, count: int) -> None:
-        self._note_cells(np.zeros(count, bool), ())
+    def _note_cells(self, present: np.ndarray, kept: np.ndarray) -> None:
+        if not present.all():
+            self.note_missing(int((~present).sum()), kept.cumsum()[~present])
 
     def _add(self, values: dict[str, np.ndarray], kept: np.ndarray, rows: Any, labels: Any) -> None:
         which = slice(None) if kept.all() else kept
         rows = np.asarray(rows, np.int64)[which]
         if rows.size:
             self._values.append(values)
+            self._count += rows.size
             self._rows.append(rows.astype(np.int32) if rows[-1] < 2**31 else rows)
             if labels is not None:
                 self._labels.append(labels[which])
@@ -59,7 +63,7 @@ class Collector:
         for code in self._codes:
             # A binary file may hold the code as it is rounded to float32.
             kept &= (values != code) & (values != float(np.float32(code)))
-        self._note_cells(kept, rows)
+        self._note_cells(kept, kept)
         self._add(dict.fromkeys(".,", values[kept]), kept, rows, labels)
 
     def _is_missing(self, cell: str) -> bool:
@@ -72,9 +76,9 @@ class Collector:
     def add_text(self, cells: Sequence[str], rows: Sequence[int], labels: Any = None) -> None:
         cells = list(map(tidy, cells))
         present = np.array([not self._is_missing(cell) for cell in cells], bool)
-        self._note_cells(present, rows)
         # Files that were joined end to end repeat their header.
         kept = present & np.array([cell != self.heading.title for cell in cells], bool)
+        self._note_cells(present, kept)
         places = np.flatnonzero(kept).tolist()
         digits = [as_digit(cells[i]) for i in places]
         words = (
@@ -126,11 +130,12 @@ class Collector:
         mark = self.marks.decide()
         values, self._values = joined([piece[mark] for piece in self._values]), []
         rows, self._rows = np.concatenate([np.zeros(0, np.int32), *self._rows]), []
-        labels, self._labels = self._labels, Labels([])
+        labels, self._labels, self._count = self._labels, Labels(), 0
+        missing, self._missing = np.concatenate([np.zeros(0, int), *self._missing]), []
         self._only_flags = self._only_flags and bool(((values == 0) | (values == 1)).all())
         if self._truth and not self._only_flags:
             raise ValueError(
                 "row {}: {!r} is not a number. It counts as one only in a column whose numbers are"
                 " all 0 or 1.".format(*self._truth)
             )
-        return Column(self.heading, values, rows, labels, self.skipped, self._gaps)
+        return Column(self.heading, values, rows, labels, self.skipped, missing)

@@ -30,7 +30,7 @@ class Heading(NamedTuple):
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """Large integers stay exact, unless there are fractions too."""
+    """Join arrays of numbers. Large integers stay exact, unless there are fractions too."""
     kinds = {part.dtype for part in parts if part.dtype.kind in "iu"}
     floats = (part for part in parts if part.dtype.kind == "f")
     if len(kinds) == 1 and all(
@@ -40,34 +40,13 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *parts], dtype=np.float64)
 
 
-class Gaps(NamedTuple):
-    """Runs of missing cells, in all of a column that has been read so far."""
-
-    longest: int = 0  # of those that a value follows
-    ends_at: int = 0  # the row of that value
-    trailing: int = 0  # since the last value
-
-    def after(self, present: np.ndarray, rows: np.ndarray) -> "Gaps":
-        """With some more cells [n], in these rows."""
-        if not self.trailing and present.all():
-            return self
-        places = np.flatnonzero(present)
-        if not places.size:
-            return self._replace(trailing=self.trailing + present.size)
-        runs = np.diff(places, prepend=-1 - self.trailing) - 1
-        longest = max(
-            self[:2], (int(runs.max()), int(rows[places[runs.argmax()]])), key=lambda r: r[0]
-        )
-        return Gaps(*longest, present.size - 1 - int(places[-1]))
-
-
 class Column(NamedTuple):
     heading: Heading
     values: np.ndarray  # [n] float64, or 64-bit integers where those would round
     rows: np.ndarray  # [n]: each value's row in the file, counted from 1 with any header
     labels: Labels  # of each value, or of none
     skipped: int  # empty and NA cells
-    gaps: Gaps
+    missing: np.ndarray  # for each such cell among these values, how many of them came before it
 
     @property
     def name(self) -> str:
@@ -80,12 +59,14 @@ class Column(NamedTuple):
             return parts[0]
         values, rows = joined([p.values for p in parts]), np.concatenate([p.rows for p in parts])
         labels = Labels.joined([part.labels for part in parts])
-        return cls(parts[-1].heading, values, rows, labels, parts[-1].skipped, parts[-1].gaps)
+        starts = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
+        missing = np.concatenate([p.missing + n for p, n in zip(parts, starts, strict=True)])
+        return cls(parts[-1].heading, values, rows, labels, parts[-1].skipped, missing)
 
-    def after(self, count: int) -> "Column":
-        """Without its first values."""
-        rest = self.values[count:], self.rows[count:], self.labels.after(count)
-        return Column(self.heading, *rest, self.skipped, self.gaps)
+    def emptied(self) -> "Column":
+        """A part of the same column that has no cells."""
+        none = np.zeros(0, int)
+        return Column(self.heading, self.values[:0], none, Labels(), self.skipped, none)
 
     def notes(self) -> list[str]:
         counts = {"title row": self.heading.titles, "empty or NA cell": self.skipped}

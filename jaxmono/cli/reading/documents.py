@@ -28,7 +28,7 @@ _STARTS = re.compile(
 
 
 def is_json(head: str) -> bool:
-    """Text such as "[Results]" or R's "[1] 0.5" is not."""
+    """Whether a file that begins so is JSON. Text such as "[Results]" or R's "[1] 0.5" is not."""
     return bool(_STARTS.match(head)) and not re.match(r"\s*\[[^\[\]{]*\][^\S\n]*\S", head)
 
 

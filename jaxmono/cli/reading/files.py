@@ -53,7 +53,7 @@ def read_column(path: str, wanted: str | None, dialect: Dialect, progress: bool 
 
 
 def follow_column(path: str, wanted: str | None, dialect: Dialect) -> Iterator[Column]:
-    """The same column in parts, as they arrive. While it waits, several empty ones a second."""
+    """Yield a column in parts as its rows arrive, and several empty ones a second meanwhile."""
 
     def checked(pieces: Iterator[bytes]) -> Iterator[bytes]:
         for piece in pieces:

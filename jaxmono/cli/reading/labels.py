@@ -10,24 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-WIDTH = 48  # bytes of a label that are kept
+from jaxmono.safeguards.times import WIDTH, Stored
 
 _TIME = re.compile(
     r"(?:.* )?(?:date|datum|time|timestamp|datetime|day|week|month|year|period)|ts|ds"
 )
 _INDEX = re.compile(r"(?:.* )?(?:index|step|epoch|iteration|iter|id)|t|unnamed: 0|index level 0")
 _STEP = re.compile(r"(?:.* )?(?:step|epoch|iteration|iter)|t")
+_UNIX = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?")
 _DATE = re.compile(r"\d{4}(?:[-/.]\d\d?[-/.]\d|-\d\d$|-?[MQW]\d)|\d\d?([-/.])\d\d?\1\d\d|\d\d:\d\d")
 
 
 def is_index(name: str) -> bool:
     """Whether a heading, in its `plain` form, is that of a time or a running number."""
     return bool(_TIME.fullmatch(name) or _INDEX.fullmatch(name))
-
-
-def is_time(name: str) -> bool:
-    """Whether numbers under a `plain` heading should rise from row to row. An id need not."""
-    return bool(_TIME.fullmatch(name) or _STEP.fullmatch(name))
 
 
 def choose(samples: Mapping[int, tuple[str, Sequence[str], bool]]) -> int | None:
@@ -42,6 +38,9 @@ def choose(samples: Mapping[int, tuple[str, Sequence[str], bool]]) -> int | None
             return 4
         whole = all(cell.isdecimal() for cell in cells)
         if _TIME.fullmatch(name) and (whole or not numeric or index == 0):
+            return 3
+        in_order = len(cells) > 1 and sorted(cells) in (list(cells), list(cells)[::-1])
+        if in_order and all(map(_UNIX.fullmatch, cells)):
             return 3
         if _INDEX.fullmatch(name) and (whole or not numeric):
             return 2
@@ -84,62 +83,47 @@ class _Part(NamedTuple):
         return np.frombuffer(self.store.file.read(self.size * self.width), f"S{self.width}")
 
 
-class Labels(NamedTuple):
+class Labels(Stored):
     """Kept out of memory, since there may be very many and few are ever shown."""
 
-    parts: list[_Part]
+    def __init__(self) -> None:
+        self._parts: list[_Part] = []
 
     def append(self, labels: np.ndarray) -> None:
-        store, width = self.parts[-1].store if self.parts else _Store(), labels.itemsize
+        store, width = self._parts[-1].store if self._parts else _Store(), labels.itemsize
         if width == WIDTH:
             width = int(np.strings.str_len(labels).max(initial=1))
-        self.parts.append(_Part(len(labels), width, store, store.file.seek(0, os.SEEK_END)))
+        self._parts.append(_Part(len(labels), width, store, store.file.seek(0, os.SEEK_END)))
         store.file.write(labels.astype(f"S{width}", copy=False).tobytes())
 
     @classmethod
     def joined(cls, several: Iterable["Labels"]) -> "Labels":
-        whole = cls([])
+        whole = cls()
         for is_small, parts in itertools.groupby(
-            (part for labels in several for part in labels.parts), lambda part: part.size < 4096
+            (part for labels in several for part in labels._parts), lambda part: part.size < 4096
         ):
             if is_small:
                 whole.append(np.concatenate([part.array() for part in parts]))
             else:
-                whole.parts.extend(parts)
+                whole._parts.extend(parts)
         return whole
 
-    def after(self, count: int) -> "Labels":
-        rest = Labels([])
-        for part in self.parts:
-            if count <= 0:
-                rest.parts.append(part)
-            elif count < part.size:
-                rest.append(part.array()[count:])
-            count -= part.size
-        return rest
+    def __len__(self) -> int:
+        return sum(part.size for part in self._parts)
 
-    def between(self, first: int, end: int) -> np.ndarray:
-        """The labels of some rows, as bytes. There are none if the column has no labels."""
-        arrays, start = [np.zeros(0, "S1")], 0
-        for part in self.parts:
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        (first, end, _), arrays, start = rows.indices(len(self)), [np.zeros(0, "S1")], 0
+        for part in self._parts:
             if start < end and start + part.size > first:
                 arrays.append(part.array()[max(first - start, 0) : end - start])
             start += part.size
         return np.concatenate(arrays)
 
-    def are_dates(self) -> bool:
-        return bool(_DATE.match(self.at(0) or ""))
-
     def at(self, index: int) -> str | None:
-        for part in self.parts:
-            if index < part.size:
-                return part.array()[index].decode(errors="ignore").strip() or None
-            index -= part.size
-        return None
+        return b"".join(self[index : index + 1]).decode(errors="ignore").strip() or None
 
-    def checksums(self) -> np.ndarray:
-        """A uint64 for each label, which depends on nothing but its text."""
-        factors = np.cumprod(np.full(WIDTH, 0x9E3779B97F4A7C15, np.uint64))
-        texts = (np.strings.strip(part.array()) for part in self.parts)
-        tables = (text.view(np.uint8).reshape(len(text), -1) for text in texts)
-        return np.concatenate([table @ factors[: table.shape[1]] for table in tables])
+    def are_times(self, name: str) -> bool:
+        """Whether they are dates, times or steps, under a `plain` heading. An id is no time."""
+        first = self.at(0) or ""
+        named = _TIME.fullmatch(name) or _STEP.fullmatch(name)
+        return bool(len(self) and (named or _DATE.match(first) or _UNIX.fullmatch(first)))

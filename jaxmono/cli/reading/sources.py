@@ -94,7 +94,7 @@ def _only_member(path: str, stack: contextlib.ExitStack) -> IO[bytes] | None:
 
 @contextlib.contextmanager
 def opened(path: str, progress: bool) -> Iterator[Source]:
-    """`-` is standard input."""
+    """Open a file, or standard input for `-`, and unpack each layer of compression."""
     with contextlib.ExitStack() as stack:
         stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         plain = path if path != "-" and os.path.isfile(path) else None

@@ -38,8 +38,7 @@ class Table:
         self._blanks += count * (self.width == 1 and self._begun)
 
     def note_data(self) -> None:
-        if self._blanks:
-            self._collector.note_missing(self._blanks)
+        self._collector.note_missing(self._blanks)
         self._begun, self._blanks = True, 0
 
     def _require_plain(self, line: int, row: list[str]) -> None:
@@ -54,13 +53,16 @@ class Table:
             )
 
     def add(self, rows: Iterable[Row]) -> None:
-        (_, value, label), cells, places, names = self.choice, [], [], []
+        (_, value, label), cells, places, names = self.choice, list[str](), list[int](), []
         for line, row in rows:
             if line <= self.layout.header_row:
                 continue
             if not any(row) and (self.width > 1 or not row):
                 self.note_blanks(1)
                 continue
+            if self._blanks:  # which come after the cells that have been gathered
+                self._collector.add_text(cells, places)
+                cells, places = [], []
             self.note_data()
             self._require_plain(line, row)
             row += [""] * (self.width - len(row))
@@ -174,8 +176,8 @@ def _read_rows(
         for piece, cells in parsed:
             if cells is not None:
                 take = collector.add_numbers if cells.values.dtype == float else collector.add_bytes
-                take(cells.values, done + 1 + np.arange(len(cells.values)), cells.labels)
                 table.note_data()
+                take(cells.values, done + 1 + np.arange(len(cells.values)), cells.labels)
                 done += len(cells.values)
             elif piece.strip("\n"):
                 table.add(carefully(lines := _lines(piece)))

@@ -19,7 +19,7 @@ _CODE_PAGES = "cp1252 cp1250 cp1251 mac_roman cp850 cp1253 cp932 gbk cp949".spli
 
 
 def _as_western(error: Any) -> tuple[str, int]:
-    """A file that began as ASCII may turn out not to be UTF-8."""
+    """Decode as Windows-1252 the bytes that are not UTF-8, in a file that began as plain ASCII."""
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 

@@ -1,8 +1,10 @@
-"""Signs that a stream's order is not what a test takes it to be. All of this runs on the host."""
+"""Signs that a stream's order is not what a test takes it to be."""
 
 import math
 
 import numpy as np
+
+from jaxmono.safeguards.doubt import Doubt
 
 _SAMPLE = 50_000  # values that are looked at together
 # A stream in random order passes any one of these tests less than once in 100,000 times.
@@ -12,16 +14,20 @@ _PLAIN_CHANGE = 0.866
 _MOST_CUTS = 200
 
 
-def _mid_ranks(values: np.ndarray) -> np.ndarray:
+def mid_ranks(values: np.ndarray) -> np.ndarray:
     """Ranks as shares of (0, 1), with ties in the middle of theirs."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (counts.cumsum() - counts / 2)[which] / len(values)
 
 
+def normal_quantiles(shares: np.ndarray) -> np.ndarray:
+    """Tukey's approximation, which is near enough for ranks."""
+    return 4.91 * (shares**0.14 - (1 - shares) ** 0.14)
+
+
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """Ranks on a scale close to the normal quantiles, about a mean of 0."""
-    shares = _mid_ranks(values)
-    scores = 4.91 * (shares**0.14 - (1 - shares) ** 0.14)
+    """Ranks on the scale of the normal quantiles, about a mean of 0."""
+    scores = normal_quantiles(mid_ranks(values))
     return scores - scores.mean()
 
 
@@ -30,23 +36,29 @@ def _log_orders(sizes: np.ndarray) -> float:
     return math.lgamma(sizes.sum() + 1) - sum(math.lgamma(size + 1) for size in sizes.tolist())
 
 
-def _rises(values: np.ndarray) -> bool:
-    n, ups, downs = (
-        len(values),
-        *(int(f(values[1:], values[:-1]).sum()) for f in (np.greater, np.less)),
-    )
-    if ups - downs > max(_DEVIATIONS * math.sqrt((n + 1) / 3), n / 10):
-        return True
-    # Sorting by an adjusted p-value leaves blocks, each wholly below the next.
+def _in_blocks(values: np.ndarray, never_falls: bool) -> bool:
+    """Whether blocks each lie wholly below the next, as sorting by an adjusted p-value leaves."""
     below, above = np.maximum.accumulate(values), np.minimum.accumulate(values[::-1])[::-1]
-    cuts = np.flatnonzero(below[:-1] < above[1:]) + 1
+    n, cuts = len(values), (below[:-1] < above[1:]).nonzero()[0] + 1
+    if not cuts.size:
+        return False
     surprise = _log_orders(np.diff(cuts, prepend=0, append=n))
     # A plain change makes one such cut by itself.
-    middle = cuts[abs(2 * cuts - n).argmin()] if cuts.size else 0
+    middle = cuts[abs(2 * cuts - n).argmin()]
     beyond_one = surprise - _log_orders(np.array([middle, n - middle]))
-    if surprise > _NATS and (beyond_one > _NATS - 4 or downs == 0):
+    return surprise > _NATS and (beyond_one > _NATS - 4 or never_falls)
+
+
+def _rises(values: np.ndarray) -> bool:
+    n, half = len(values), len(values) // 2
+    ups, downs = (np.count_nonzero(f(values[1:], values[:-1])) for f in (np.greater, np.less))
+    if ups - downs > max(_DEVIATIONS * math.sqrt((n + 1) / 3), n / 10):
         return True
-    ranks, times = _mid_ranks(values) - 0.5, np.arange(n) - (n - 1) / 2
+    if _in_blocks(values, downs == 0):
+        return True
+    if 4 * np.count_nonzero(values[n - half :] < values[:half]) > half:
+        return False  # The ranks cannot follow the time closely, so they need not be found.
+    ranks, times = mid_ranks(values) - 0.5, np.arange(n) - (n - 1) / 2
     least = max(0.9, _PLAIN_CHANGE + 0.8 / math.sqrt(n))
     return bool(ranks @ times > least * math.sqrt((ranks @ ranks) * (times @ times)))
 
@@ -64,14 +76,21 @@ def sorted_order(values: np.ndarray) -> str | None:
     return None
 
 
-def autocorrelation(values: np.ndarray, lag: int) -> float | None:
-    """The rank correlation of values `lag` apart, if it is plainly positive."""
-    scores = _normal_scores(values[-_SAMPLE:]) if len(values) > 30 * lag else np.zeros(1)
+def autocorrelation(values: np.ndarray, lag: int, rejected: bool) -> float | None:
+    """The rank correlation of values `lag` apart, if it is plainly positive.
+
+    Too short a lag is a likely cause of a rejection, and a short series can never show it plainly.
+    So once a test has `rejected`, much less is enough.
+    """
+    enough = len(values) >= lag + 10 if rejected else len(values) > 30 * lag
+    scores = _normal_scores(values[-_SAMPLE:]) if enough else np.zeros(1)
     if not scores.any():
         return None
     found = scores[lag:] @ scores[:-lag] / (scores @ scores)
     # Dependence at shorter lags widens the estimate's spread, by at most this much.
-    return float(found) if found > max(4.5 * math.sqrt(lag / len(scores)), 0.1) else None
+    spread = math.sqrt(lag / len(scores))
+    least = min(2.5 * spread, 0.35) if rejected else 4.5 * spread
+    return float(found) if found > max(least, 0.1) else None
 
 
 def best_split(scores: np.ndarray, earliest: int = 1, sign: int = 0) -> tuple[int, float]:
@@ -112,8 +131,8 @@ def _steady_drift(scores: np.ndarray, places: np.ndarray | list[int]) -> float:
     return np.sign(moves.sum()) * (smooth < stepped * (1 + 8 * len(moves) / len(scores)))
 
 
-def dependence(scores: np.ndarray, cuts: np.ndarray | None = None) -> str | None:
-    """A sentence, if the scores trend or follow each other even between their shifts of level.
+def dependence(scores: np.ndarray, cuts: np.ndarray | None = None) -> Doubt | None:
+    """Whether the scores trend or follow each other even between their shifts of level.
 
     The shifts come after `cuts` scores. If none are given, the plainest are found.
     """
@@ -138,10 +157,12 @@ def dependence(scores: np.ndarray, cuts: np.ndarray | None = None) -> str | None
         else _steady_drift(scores, places)
     ):
         way = "upward" if drift > 0 else "downward"
-        return f"The scores trend {way}. {consequence}: monitor their differences or residuals."
+        return Doubt(
+            f"The scores trend {way}. {consequence}: monitor their differences or residuals."
+        )
     if abs(following) > max(4.5 * math.sqrt(count), 0.1 * count):
         remedy = "residuals, or the means of blocks" if following > 0 else "one series at a time"
-        return (
+        return Doubt(
             f"The scores are autocorrelated, by about {following / count:.2f} at lag 1."
             f" {consequence}: monitor {remedy}."
         )

@@ -1,0 +1,19 @@
+"""A warning about data, and the category under which Python shows it."""
+
+from collections.abc import Iterable
+
+
+class DataWarning(UserWarning):
+    """The data may not be what the test takes them for."""
+
+
+class Doubt(str):
+    """The sentences of a warning."""
+
+    reason: str | None  # a few words for why not to trust the verdict, if it goes that far
+    observations: tuple[int, ...]  # those that it names, counted from 1
+
+    def __new__(cls, text: str, reason: str | None = None, at: Iterable[int] = ()) -> "Doubt":
+        doubt = super().__new__(cls, text)
+        doubt.reason, doubt.observations = reason, tuple(map(int, at))
+        return doubt
