@@ -113,6 +113,11 @@ def _grenander(s, x):
     return (fit.masses * fit.log_heights).sum(axis=-1, keepdims=True)
 
 
+def _in_own_units(s, x):
+    fit = jm.grenander(9 * x - 1, support=(-1, np.inf), weights=s + x, resolution=s)
+    return (fit.masses * fit.heights * fit.breakpoints[..., 1:]).sum(axis=-1, keepdims=True)
+
+
 def _conformal_stream(s, x):
     stream = jm.ConformalStream.init(jax.random.key(0), 2)
     return stream.update(x[0])[0].update(x[1])[1][None]
@@ -150,7 +155,11 @@ CASES = {
     **{f"{name} in steps": _in_steps(TUNABLE[name]) for name in ("og", "ea", "mixture")},
     "weights": Case(_weights, False),
     "isotonic": Case(lambda s, x: jm.isotonic_regression(x, s + x**2, increasing=False)),
+    "isotonic in x": Case(
+        lambda s, x: jm.isotonic_regression(x, s + x, x=jnp.round(jnp.sin(9 * x)))
+    ),
     "grenander": Case(_grenander),
+    "own units": Case(_in_own_units),
     "average": Case(lambda s, x: jm.average_density(TUNABLE["ea"](s), x).log_prob(x), False),
     "best member": Case(lambda s, x: OTHERS["lattice"]().best_member(x).log_prob(x), False),
     "fit": Case(_fitted, False),

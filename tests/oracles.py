@@ -164,3 +164,11 @@ def lagged_log_wealth(sides, lag):
         wealths[t % lag] += bets
         path.append(logsumexp(wealths, axis=1).max() - np.log(len(sides) * lag))
     return np.array(path)
+
+
+def weighted_grenander(x, weights, low=0):
+    """The distinct points that have weight, and the fit's height at each."""
+    points, groups = np.unique(x[weights > 0].astype(float), return_inverse=True)
+    mass, gaps = np.bincount(groups, weights[weights > 0]), np.diff(points, prepend=low)
+    slopes = mass / mass.sum() / gaps
+    return points, isotonic_regression(slopes, weights=gaps, increasing=False).x

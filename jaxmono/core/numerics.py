@@ -53,11 +53,20 @@ def magnification(dtype: DTypeLike) -> float:
     return 2.0**64 if jnp.dtype(dtype).itemsize == 4 else 2.0**128
 
 
+def settled(quotient: Array) -> Array:
+    """A quotient that is not negative, unchanged, but safe to divide again.
+
+    XLA rewrites `(a / b) / c` as `a / (b * c)`, and that product can underflow or overflow
+    where neither quotient does. It cannot do so across this choice.
+    """
+    return jnp.where(quotient < 0, 0, quotient)
+
+
 def bin_masses(breakpoints: Array, log_heights: Array) -> Array:
     """Height times width, 0 for padding, and right for bins too narrow to subtract."""
     breakpoints = breakpoints.astype(log_heights.dtype)
     left, right = breakpoints[..., :-1], breakpoints[..., 1:]
-    scale = jnp.where(right < 2.0**-40, magnification(right.dtype), jnp.ones_like(right))
+    scale = jnp.where(abs(right) < 2.0**-40, magnification(right.dtype), jnp.ones_like(right))
     heights = jnp.exp(jnp.where(right > left, log_heights, -jnp.inf))
     return (heights / scale) * (right * scale - left * scale)
 
@@ -99,7 +108,7 @@ def log_sum_exp(x: Array) -> Array:
 
 
 def log_add_exp(a: Array, b: Array) -> Array:
-    """Likewise `logaddexp`. It avoids `log1p`, which XLA does not vectorise."""
+    """`logaddexp` with a finite gradient at log 0. It avoids `log1p`, which is slow in XLA."""
     peak = lax.stop_gradient(jnp.maximum(a, b))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     return peak + log_or_minus_infinity(jnp.exp(a - peak) + jnp.exp(b - peak))
@@ -150,7 +159,7 @@ class LongSum(NamedTuple):
         return LongSum.of(self.head).plus(self.rest)
 
     def recentred(self) -> "LongSum":
-        """As log-weights: the same weights, scaled so that the largest is about 1."""
+        """Shift log-weights by a common amount, so that the largest is about 0."""
         return self.plus(-row_max(self.head)[..., None]).tidy()
 
 

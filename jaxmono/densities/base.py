@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxmono.core.checks import float_dtype, in_unit_interval
 from jaxmono.core.numerics import Values, as_float, at_least_tiny, integer_like
 from jaxmono.core.pytree import Module
+from jaxmono.densities import drawing
 from jaxmono.kernels.draws import random_bits
 from jaxmono.kernels.sharding import Batches, compiled, repeat
 
@@ -71,13 +73,14 @@ class Density(Module, abc.ABC):
     that range, and inherits `quantile` and `sample`. Those invert `cdf` by bisection, so write
     `quantile` too if there is a formula for it.
 
-    >>> class Triangle(jm.densities.Density):
-    ...     def log_prob(self, x):
-    ...         return jnp.log(2 - 2 * x)
-    ...     def cdf(self, x):
-    ...         return x * (2 - x)
-    >>> print(f"{Triangle().quantile(0.75):.3f}", Triangle().log_prob(1.5))
-    0.500 -inf
+    Examples:
+        >>> class Triangle(jm.densities.Density):
+        ...     def log_prob(self, x):
+        ...         return jnp.log(2 - 2 * x)
+        ...     def cdf(self, x):
+        ...         return x * (2 - x)
+        >>> print(f"{Triangle().quantile(0.75):.3f}", Triangle().log_prob(1.5))
+        0.500 -inf
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -94,7 +97,7 @@ class Density(Module, abc.ABC):
         return ()
 
     def log_prob(self, x: Values) -> Array:
-        """The log-density: minus infinity outside [0, 1]."""
+        """The log-density at points x, in their shape. It is minus infinity outside [0, 1]."""
         return _log_prob(self, as_float(x))
 
     def cdf(self, x: Values) -> Array:
@@ -106,8 +109,33 @@ class Density(Module, abc.ABC):
         return _quantile(self, as_float(u))
 
     def sample(self, key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-        """Draws of shape `shape + batch_shape`. No draw is exactly 0 or 1."""
+        """Make independent draws. No draw is exactly 0 or 1.
+
+        Args:
+            key: the source of the draws.
+            shape: how many to make of each density in the batch.
+            dtype: their precision. The default is JAX's default float.
+
+        Returns:
+            An array of shape `shape + batch_shape`.
+        """
         return inside_unit(self._sample(key, as_shape(shape), float_dtype(dtype)))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the density, or each one of a batch. This needs the `plot` extra.
+
+        Args:
+            ax: the matplotlib axes to draw on. The default is those of a new figure.
+            **style: options for the line, such as `label` or `color`.
+
+        Returns:
+            The axes.
+        """
+        return drawing.draw(self, self._marks(), ax, style)
+
+    def _marks(self) -> np.ndarray:
+        """Its two ends, and every point at which it jumps."""
+        return np.concatenate([[0.0, 1.0], *map(np.ravel, self._jumps())])
 
     # Subclasses get arguments in [0, 1], already broadcast against the batch.
 

@@ -1,6 +1,7 @@
 """Piecewise-constant densities."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,15 +53,17 @@ class Histogram(Density):
     """A step density on [0, 1], or a batch of them.
 
     Bins are (left, right], and 0 belongs to the first. Bins of width 0 are padding, which
-    every method ignores. Leading axes of the two arrays broadcast.
+    every method ignores. Leading axes of the two arrays broadcast, and make a batch from which
+    `histogram[i]` takes one.
 
     Args:
         breakpoints: [..., k + 1], not decreasing, from 0 to 1.
         log_heights: [..., k]. Minus infinity is a height of 0.
 
-    >>> h = jm.Histogram([0, 0.5, 1], np.log([1.5, 0.5]))
-    >>> print(f"{h.cdf(0.5):.2f}")
-    0.75
+    Examples:
+        >>> h = jm.Histogram([0, 0.5, 1], np.log([1.5, 0.5]))
+        >>> print(f"{h.cdf(0.5):.2f}")
+        0.75
     """
 
     breakpoints: Array
@@ -95,6 +98,15 @@ class Histogram(Density):
     def masses(self) -> Array:
         """[..., k]: the mass of each bin."""
         return bin_masses(self.breakpoints, self.log_heights)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Some of a batch, as for an array of shape `batch_shape`."""
+        index = index if isinstance(index, tuple) else (index,)
+        if is_concrete(index):
+            # JAX would take an index that is out of range for the last, and a loop would never end.
+            np.broadcast_to(0, self.batch_shape)[index]
+        rows = (*index, slice(None))
+        return self._with(breakpoints=self.breakpoints[rows], log_heights=self.log_heights[rows])
 
     def _jumps(self) -> list[Array]:
         return [self.breakpoints]

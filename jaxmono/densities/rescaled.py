@@ -11,7 +11,8 @@ from jaxmono.core.checks import require, require_scalar
 from jaxmono.core.containers import warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.core.pytree import Module, static
-from jaxmono.densities.base import Shape
+from jaxmono.densities import drawing
+from jaxmono.densities.base import Density, Shape
 
 
 class Interval(Module):
@@ -22,7 +23,10 @@ class Interval(Module):
     reflect: bool = static()
 
     def __post_init__(self) -> None:
-        remedy = "Choose finite ends with low < high."
+        remedy = (
+            "Choose finite ends with low < high. If no upper end is known, give a generous one to"
+            " calibrators.universal(), or fit offline by grenander(x, support=(0, math.inf))."
+        )
         require_scalar("low", self.low, np.isfinite, remedy)
         require_scalar("high", self.high, np.isfinite, remedy)
         if is_concrete(self.low):
@@ -57,9 +61,16 @@ class Interval(Module):
 class Rescaled(Module):
     """A density moved from [0, 1] to [low, high]; with `reflect`, mirrored so that it rises.
 
-    >>> rising = jm.densities.Rescaled(jm.densities.Linear(1.5), 10, 20, reflect=True)
-    >>> print(f"{jnp.exp(rising.log_prob(20.0)):.2f}")
-    0.15
+    Args:
+        density: a density on [0, 1], or a batch.
+        low: the interval's left end.
+        high: its right end.
+        reflect: whether 0 goes to `high` and 1 to `low`.
+
+    Examples:
+        >>> rising = jm.densities.Rescaled(jm.densities.Linear(1.5), 10, 20, reflect=True)
+        >>> print(f"{jnp.exp(rising.log_prob(20.0)):.2f}")
+        0.15
     """
 
     density: Any
@@ -70,6 +81,15 @@ class Rescaled(Module):
 
     def _arguments(self) -> dict[str, Any]:
         return {"density": self.density, **self.interval._arguments()}
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(getattr(self.density, "batch_shape", ()))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the density, as `Density.plot` does, and return the axes."""
+        marks = self.density._marks() if isinstance(self.density, Density) else [0.0, 1.0]
+        return drawing.draw(self, self.interval.from_unit(as_float(marks)), ax, style)
 
     def log_prob(self, x: Values) -> Array:
         x = as_float(x)

@@ -12,6 +12,7 @@ from jaxmono.core.numerics import is_concrete
 from jaxmono.core.pytree import Carrier
 from jaxmono.densities.base import Density
 from jaxmono.densities.rescaled import Interval, Rescaled
+from jaxmono.densities.steps import StepDensity
 
 # Quadrature does not know where a foreign density jumps, but it loses less mass than this there.
 _QUADRATURE_ERROR = 1e-3
@@ -102,6 +103,7 @@ def on_one_interval(p: Any, q: Any) -> tuple[Density, Density]:
             raise ValueError(f"Expected a density, with log_prob, but got {density!r:.80}.")
     if isinstance(p, Density) and isinstance(q, Density):
         return p, q
+    p, q = (d._as_rescaled() if isinstance(d, StepDensity) else d for d in (p, q))
 
     def inner(density: Any) -> Any:
         return density.density if isinstance(density, Rescaled) else density

@@ -11,7 +11,7 @@ from jaxmono.core import checks
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators.guarded import Guarded, State
 from jaxmono.estimators.parts import HeldConstant
-from jaxmono.isotonic.grenander import as_histogram
+from jaxmono.isotonic.fitting import as_histogram
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.grenander import fit_sorted
 from jaxmono.kernels.online_grenander import online_log_heights, score_and_insert
@@ -34,9 +34,14 @@ class OnlineGrenander(Guarded, HeldConstant):
     Reference: Hore, Wang and Ramdas, "Online monotone density estimation and log-optimal
     calibration", section 2.
 
-    >>> og = jm.OnlineGrenander()
-    >>> print(np.round(np.exp(og.log_likelihoods([0.1, 0.6, 0.2, 0.15, 0.9])), 3))
-    [1.    1.    0.714 2.5   0.5  ]
+    Args:
+        lower: the least height allowed, from 0 to 1. The default is 0.
+        upper: the greatest height allowed, at least 1. The default is infinity.
+
+    Examples:
+        >>> og = jm.OnlineGrenander()
+        >>> print(np.round(np.exp(og.log_likelihoods([0.1, 0.6, 0.2, 0.15, 0.9])), 3))
+        [1.    1.    0.714 2.5   0.5  ]
     """
 
     lower: ArrayLike = 0.0
@@ -84,7 +89,7 @@ class OnlineGrenander(Guarded, HeldConstant):
 
 
 def _constants(og: OnlineGrenander, *arrays: Array) -> tuple[Any, ...]:
-    """Some arrays and then the bounds, with no derivative."""
+    """Return some arrays followed by OG's bounds, all of them cut off from any derivative."""
     bounds = Bounds.of(og.lower, og.upper, arrays[0].dtype)
     return og._constant((*arrays, bounds))
 

@@ -1,40 +1,46 @@
 """The offline Grenander fit: the maximum-likelihood decreasing density, within bounds."""
 
 import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import Values, is_concrete
-from jaxmono.densities.histogram import Histogram, unchecked
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.grenander import Pieces, fit_sorted
-from jaxmono.kernels.moving_fit import moving_fit
-from jaxmono.kernels.sharding import compiled, over_streams, streams
-from jaxmono.kernels.sorting import sort_positive
+from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.densities.support import Ends, Support
+from jaxmono.isotonic import long_samples
+from jaxmono.isotonic.fitting import ROUNDING, fit_samples
+from jaxmono.safeguards.samples import warn_of_spike
 
 
-def as_histogram(fit: Pieces, shift: Array | float = 0.0) -> Histogram:
-    return unchecked(jnp.pad(fit.ends, (1, 0)), jnp.log(lax.stop_gradient(fit.heights)) + shift)
+def _require_room(lower: ArrayLike, upper: ArrayLike, support: Support) -> None:
+    """Bounds must leave room for a density that integrates to 1 over the support."""
+    if support.is_unit:
+        checks.require_bounds(lower, upper)
+    elif is_concrete(support.low, support.high):
+        mean = 1 / (support.high - support.low)
+        remedy = f"A density here averages {mean:g}, so choose 0 <= lower <= {mean:g} <= upper."
+        least, most = mean * (1 - ROUNDING / 2), mean * (1 + ROUNDING / 2)
+        checks.require_scalar("lower", lower, lambda a: (a >= 0) & (a <= most), remedy)
+        checks.require_scalar("upper", upper, lambda b: b > least, remedy)
 
 
-@compiled(static=(3,), batch=lambda x, *_: streams(x))
-def _fit(x: Array, lower: ArrayLike, upper: ArrayLike, extend_tail: bool) -> Histogram:
-    bounds = Bounds.of(lower, upper, x.dtype)
-
-    def fit_one(sample: Array) -> Histogram:
-        if not sample.size:
-            nothing = jnp.ones(1, x.dtype), jnp.zeros(1, bool)
-            return as_histogram(fit_sorted(*nothing, lax.stop_gradient(bounds), extend_tail))
-        safe, bad = checks.made_safe(sample)
-        fit, shift = moving_fit(sort_positive(safe), bounds, extend_tail)
-        return as_histogram(fit, shift + jnp.where(bad.any(), jnp.nan, 0).astype(x.dtype))
-
-    return over_streams(fit_one, x)
+def _checked_weights(weights: Any, x: Array) -> Array:
+    weights = checks.one_for_each("weights", weights, x.shape, "x")
+    checks.require(
+        "weights", weights, lambda w: (w >= 0) & (w < np.inf), "Use finite weights >= 0."
+    )
+    if is_concrete(weights) and x.size:
+        greatest = np.atleast_1d(np.asarray(weights)).max(axis=-1, keepdims=True)
+        if not greatest.all():
+            raise ValueError("Every weight of a sample is 0. Give some point a positive weight.")
+        if not isinstance(weights, Array):
+            # Only their ratios matter, and those fit in any precision.
+            weights = (weights / greatest.astype(float)).reshape(weights.shape)
+    return as_float(weights)
 
 
 def _first(array: Array, count: int) -> Array:
@@ -45,30 +51,58 @@ def _first(array: Array, count: int) -> Array:
 
 
 def grenander(
-    x: Values, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf, extend_tail: bool = False
-) -> Histogram:
-    """The decreasing density within [lower, upper] under which `x` is most likely.
+    x: Values,
+    lower: ArrayLike = 0.0,
+    upper: ArrayLike = math.inf,
+    extend_tail: bool = False,
+    *,
+    support: Ends = (0, 1),
+    weights: Values | None = None,
+    resolution: ArrayLike = 0.0,
+) -> Any:
+    """The decreasing density under which a sample is most likely.
 
     Args:
-        x: [..., n] in [0, 1]. With no data the fit is uniform.
-        lower: the least height allowed, at most 1.
-        upper: the greatest, at least 1.
+        x: [..., n], within the support. With no data the fit is uniform.
+        lower: the least height allowed, in the data's units. It is at most the uniform density's.
+        upper: the greatest height allowed, which is at least the uniform density's.
         extend_tail: where the fit would be 0 beyond the largest point, continue its last
-            height to 1 and renormalise, as `OnlineGrenander` does.
+            height to the support's end and renormalise, as `OnlineGrenander` does.
+        support: the two ends of the range of x. For waits or distances it is `(0, math.inf)`.
+        weights: counts or other weights, broadcast against `x`. Some may be 0.
+        resolution: is added to each value, up to the support's end. Pass the step to which values
+            were rounded down, such as 1 for whole days, to get the MLE of the grouped data.
 
     Returns:
-        A histogram. Under `jit` or `vmap` it is padded to n + 1 bins. Its breakpoints and
-        heights are differentiable in `x` and in the bounds.
+        A step density in the data's own units. On [0, 1] it is a `Histogram`, and elsewhere it has
+        the same fields and methods. Index it to take one fit from a batch. Under `jit` or `vmap`
+        it is padded to n + 1 bins. It is differentiable in the data and the settings.
 
-    >>> fit = jm.grenander([0.1, 0.2, 0.6], lower=0.5, upper=2.0)
-    >>> print(np.round(fit.heights, 3))
-    [2.  1.  0.5]
+    Examples:
+        >>> fit = jm.grenander([0.1, 0.2, 0.6], lower=0.5, upper=2.0)
+        >>> print(np.round(fit.heights, 3))
+        [2.  1.  0.5]
+        >>> fit = jm.grenander([0, 1, 5], support=(0, np.inf), weights=[4, 4, 2], resolution=1)
+        >>> print(fit.breakpoints, np.round(fit.heights, 3))
+        [0. 2. 6.] [0.4  0.05]
     """
-    checks.require_bounds(lower, upper)
-    x = checks.observed_streams(x)
-    checks.require_exact_counts(x.shape[-1], x.dtype)
-    fit = _fit(x, lower, upper, bool(extend_tail))
+    ends = Support(support, resolution)
+    _require_room(lower, upper, ends)
+    sample = ends.checked(x)
+    if ends.is_half_line and extend_tail:
+        raise ValueError("A half-line has no end to extend a tail to. Give the support an end.")
+    if ends.is_half_line and not sample.shape[-1]:
+        raise ValueError("x is empty, and a half-line has no uniform density. Pass some data.")
+    weights = None if weights is None else _checked_weights(weights, sample)
+    is_long = long_samples.is_long(sample, weights, lower, upper, ends)
+    data = long_samples.in_order(sample, weights) if is_long else (sample, weights)
+    fit = fit_samples(*data, lower, upper, ends, bool(extend_tail), is_long)
     if not is_concrete(fit):
         return fit
-    bins = int((np.asarray(fit.breakpoints) < 1).sum(axis=-1).max(initial=1))
-    return unchecked(_first(fit.breakpoints, bins + 1), _first(fit.log_heights, bins))
+    if np.isinf(upper):
+        warn_of_spike(sample, weights, ends)
+    edges = np.asarray(fit.breakpoints)
+    bins = int((edges < edges[..., -1:]).sum(axis=-1).max(initial=1))
+    return fit._with(
+        breakpoints=_first(fit.breakpoints, bins + 1), log_heights=_first(fit.log_heights, bins)
+    )

@@ -46,7 +46,7 @@ def _one_table(table: Array, null_share: Array | None) -> LocalFdr:
     share = _null_share(p) if null_share is None else null_share
     share = jnp.where(bad.any() | (share <= 0) | (share > 1), jnp.nan, share)
     unbounded = Bounds.of(0.0, math.inf, p.dtype)
-    fit, shift = moving_fit(sort_positive(p), unbounded, False)
+    fit, shift = moving_fit(sort_positive(p), None, unbounded, False)
     fit = fit._replace(heights=fit.heights * jnp.exp(shift), counts=lax.stop_gradient(fit.counts))
     # On each piece the fitted distribution function is its height times p, plus an intercept.
     before = (running_sum(fit.counts) - fit.counts) / p.size

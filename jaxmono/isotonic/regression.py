@@ -1,17 +1,20 @@
 """Isotonic regression: the monotone sequence nearest to a given one."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmono.core.checks import require_as_computed, require_stream
+from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.kernels.groups import group_sums
 from jaxmono.kernels.pooling import pool
 from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.sorting import sorted_together
 
 
 @jax.custom_jvp
@@ -35,41 +38,107 @@ def _block_means(
     return _increasing_fit(*primals), jax.jvp(means, primals, tangents)[1]
 
 
-@compiled(static=(2,), batch=lambda y, *_: streams(y))
-def _fit(y: Array, weights: Array, increasing: bool) -> Array:
-    sign, weights = 1 if increasing else -1, weights.astype(y.dtype)
-    if weights.ndim == 0:
+def _tied_fit(y: Array, weights: Array, groups: Array) -> Array:
+    """The increasing fit to values [n] that take one value in each group, numbered from 0 up."""
+    totals = group_sums(weights, groups, y.size)
+    used = totals > 0
+    totals = jnp.where(used, totals, 1)
+    means = group_sums(weights / totals[groups] * y, groups, y.size)
+    # The groups that are left over come last, and lie too high to be pooled with any other.
+    top = lax.stop_gradient(y.max())
+    above = top + jnp.maximum(abs(top), 1) / 1024
+    return _increasing_fit(jnp.where(used, means, above), totals)[groups]
+
+
+def _moderated(weights: Array) -> Array:
+    """Shrink huge weights [] or [..., n] so that they can be added up, but none of them to 0."""
+    limits, rows = jnp.finfo(weights.dtype), jnp.atleast_1d(lax.stop_gradient(weights))
+    wanted = float(limits.max) ** 0.5 / rows.max(axis=-1, keepdims=True, initial=1)
+    allowed = 2 * limits.tiny / rows.min(axis=-1, keepdims=True, initial=jnp.inf)
+    return (jnp.clip(wanted, allowed, 1) * weights).reshape(weights.shape)
+
+
+@compiled(static=(3,), batch=lambda y, *_: streams(y))
+def _fit(y: Array, weights: Array, groups: Array | None, increasing: bool) -> Array:
+    sign, weights = 1 if increasing else -1, _moderated(weights.astype(y.dtype))
+    if weights.ndim == 0 and groups is None:
         return sign * over_streams(lambda y: _increasing_fit(y, weights), sign * y)
-    return sign * over_streams(_increasing_fit, sign * y, jnp.broadcast_to(weights, y.shape))
+    weights = jnp.broadcast_to(weights, y.shape)
+    if groups is None:
+        return sign * over_streams(_increasing_fit, sign * y, weights)
+    fit = over_streams(_tied_fit, sign * y, weights, jnp.broadcast_to(groups, y.shape))
+    sound = ((groups >= 0) & (weights > 0)).all(axis=-1, keepdims=True)
+    return jnp.where(sound, sign * fit, jnp.nan)
 
 
-def isotonic_regression(y: Values, weights: Values | None = None, increasing: bool = True) -> Array:
+@compiled(batch=streams)
+def _traced_groups(x: Array) -> Array:
+    def one(x: Array) -> Array:
+        order = jnp.argsort(x)
+        ranks = jnp.cumsum(x[order] != jnp.roll(x[order], 1).at[0].set(x.min()), dtype=jnp.int32)
+        return jnp.where(x == x, jnp.zeros_like(ranks).at[order].set(ranks), -1)
+
+    return over_streams(one, lax.stop_gradient(x))
+
+
+def _groups(x: Any) -> Any:
+    """For each x [..., n], how many distinct values lie below it, or -1 for NaN."""
+    if not (is_concrete(x) and getattr(x, "is_fully_addressable", True)):
+        return _traced_groups(x)
+    # NumPy compares dates, and numbers that JAX's precision would round into ties.
+    x = np.asarray(x)
+    if x.dtype.kind in "mM":
+        x = np.where(np.isnat(x), np.nan, 0) if np.isnat(x).any() else x.view(np.int64)
+    checks.require("x", x, lambda x: x == x, "Drop the rows where x is missing.")
+    ordered, order = sorted_together(x, np.arange(x.shape[-1], dtype=np.int32))
+    ranks, groups = np.zeros(x.shape, np.int32), np.empty(x.shape, np.int32)
+    np.cumsum(ordered[..., 1:] != ordered[..., :-1], axis=-1, out=ranks[..., 1:])
+    np.put_along_axis(groups, order, ranks, axis=-1)
+    return groups
+
+
+def isotonic_regression(
+    y: Values, weights: Values | None = None, increasing: bool = True, *, x: Values | None = None
+) -> Array:
     """The monotone sequence nearest to `y` in weighted least squares, along the last axis.
 
-    It takes linear time on a CPU, and is differentiable in `y` and `weights`.
+    It takes linear time on a CPU, once `x` is sorted, and is differentiable in `y` and `weights`.
 
     Args:
         y: [..., n], finite.
         weights: positive, broadcast against `y`. The default is equal weights.
-        increasing: whether the fit increases or decreases.
+        increasing: True for a fit that increases, and False for one that decreases.
+        x: [..., n] numbers or dates in any order, broadcast against `y`. The fit is then monotone
+            in `x`, and equal x share one value. The default is the order of `y`.
 
-    >>> print(jm.isotonic_regression([1.0, 3.0, 2.0, 4.0]))
-    [1.  2.5 2.5 4. ]
+    Returns:
+        The fitted values [..., n], in the order of `y`.
+
+    Examples:
+        >>> print(jm.isotonic_regression([1.0, 3.0, 2.0, 4.0]))
+        [1.  2.5 2.5 4. ]
+        >>> print(jm.isotonic_regression([4.0, 1.0, 2.0, 3.0], x=[9, 0, 5, 5]))
+        [4.  1.  2.5 2.5]
     """
+    flag = np.asarray(increasing) if is_concrete(increasing) else np.array(None)
+    if flag.ndim or flag.dtype.kind not in "biu" or flag not in (0, 1):
+        raise ValueError(f"increasing is {increasing!r:.80}. Pass True or False.")
     y = along_time("y", y)
-    require_as_computed("y", y, np.isfinite, "Drop or replace values that are not finite.")
+    checks.require_as_computed("y", y, np.isfinite, "Drop or replace values that are not finite.")
     if is_concrete(y) and not isinstance(y, Array):
         warn_if_blurred("y", y := np.asarray(y))
     y = as_float(y)
-    require_stream(y, "y")
+    checks.require_stream(y, "y")
     if weights is not None:
-        # A column of weights is one for each stream of a batch, unless it is a table's.
-        weights = along_time("weights", weights) if hasattr(weights, "columns") else weights
+        weights = checks.one_for_each("weights", weights, y.shape, "y")
         with jax.enable_x64(y.dtype == np.float64):
             remedy = "Use finite weights > 0."
-            require_as_computed("weights", weights, lambda w: (w > 0) & (w < np.inf), remedy)
+            checks.require_as_computed("weights", weights, lambda w: (w > 0) & (w < np.inf), remedy)
     weights = jnp.ones((), y.dtype) if weights is None else as_float(weights)
-    sizes = zip(weights.shape[::-1], y.shape[::-1], strict=False)
-    if weights.ndim > y.ndim or any(size not in (1, wanted) for size, wanted in sizes):
-        raise ValueError(f"weights has shape {weights.shape} and y {y.shape}. Pass one a value.")
-    return _fit(y, weights, bool(increasing)) if y.size else y
+    if x is not None:
+        # NumPy takes the dates of pandas for objects if they have a time zone.
+        x = np.asarray(x, "M8[ns]") if getattr(getattr(x, "dtype", None), "tz", None) else x
+        x = checks.one_for_each("x", x, y.shape, "y")
+        if np.shape(x)[-1:] != y.shape[-1:]:
+            raise ValueError(f"x has shape {np.shape(x)} and y {y.shape}. Pass one a value.")
+    return _fit(y, weights, None if x is None else _groups(x), bool(flag)) if y.size else y

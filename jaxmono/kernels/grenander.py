@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.numerics import magnification
+from jaxmono.core.numerics import magnification, settled
 from jaxmono.kernels import bounded
 from jaxmono.kernels.bounded import Bounds, Edge, Turn, Vertex
 from jaxmono.kernels.dispatch import Operation
+from jaxmono.kernels.groups import packed
 from jaxmono.kernels.pooling import pool
 
 
@@ -21,20 +22,20 @@ class Pieces(NamedTuple):
     counts: Array
 
 
-class _Hull(NamedTuple):
+class EdgeList(NamedTuple):
     """The least concave majorant as a list of edges. Unused ones are flat and beyond 1."""
 
     edges: Edge  # [n + 1] a field
 
     @classmethod
-    def of(cls, points: Array, held: Array) -> "_Hull":
+    def of(cls, points: Array, held: Array) -> "EdgeList":
         """The hull of the first `held` of some sorted, magnified points."""
         places = jnp.arange(points.size, dtype=jnp.int32)
         real = places < held
         gaps = jnp.where(real, jnp.diff(points, prepend=0), 2 * magnification(points.dtype))
         # Each edge is a block of the increasing fit to the gaps.
         means = pool(gaps, jnp.ones((), gaps.dtype)).fit
-        total = _packed(places + 1, real & (jnp.diff(means, append=jnp.inf) > 0), held, spare=1)
+        total = packed(places + 1, real & (jnp.diff(means, append=jnp.inf) > 0), held, spare=1)
         base = jnp.pad(total[:-1], (1, 0))
         end = jnp.where(total > base, points[total - 1], jnp.inf)
         base, rise = (count.astype(points.dtype) for count in (base, total - base))
@@ -46,23 +47,21 @@ class _Hull(NamedTuple):
         ceiling = jnp.where(index == 0, jnp.inf, left.slope)
         return Vertex(right.start, right.base, right.slope, ceiling)
 
-
-def _packed(values: Array, kept: Array, filler: Array | int, spare: int = 0) -> Array:
-    """The kept values in order, then filler."""
-    size = values.size + spare
-    targets = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, size)
-    return jnp.full(size, filler, values.dtype).at[targets].set(values, mode="drop")
+    def pieces(self, bounds: Bounds, extend_tail: Array | bool) -> Pieces:
+        """The fit within some bounds, which has a piece for each edge."""
+        edges = self.edges
+        largest = jnp.max(jnp.where(edges.rise > 0, edges.end, 0))
+        fit = bounded.solve(self, bounds, bounded.needs_level(largest, bounds))
+        # A weighted edge can rise by less than 1, and then its width times the level can underflow.
+        slope = settled(edges.slope)
+        heights = bounded.height(edges.end, slope, largest, fit.scaling, bounds, extend_tail)
+        heights = jnp.where(bounds.sound, lax.cummin(heights), jnp.nan)
+        return Pieces(jnp.minimum(edges.end / magnification(largest.dtype), 1), heights, edges.rise)
 
 
 def _schedule(ordered: Array, counted: Array, bounds: Bounds, extend_tail: Array) -> Pieces:
-    scale = magnification(ordered.dtype)
-    hull = _Hull.of(_packed(ordered, counted, 1) * scale, counted.sum(dtype=jnp.int32))
-    edges = hull.edges
-    largest = jnp.max(jnp.where(edges.rise > 0, edges.end, 0))
-    fit = bounded.solve(hull, bounds, bounded.needs_level(largest, bounds))
-    heights = bounded.height(edges.end, edges.slope, largest, fit.scaling, bounds, extend_tail)
-    heights = jnp.where(bounds.sound, lax.cummin(heights), jnp.nan)
-    return Pieces(jnp.minimum(edges.end / scale, 1), heights, edges.rise)
+    points = packed(ordered, counted, 1) * magnification(ordered.dtype)
+    return EdgeList.of(points, counted.sum(dtype=jnp.int32)).pieces(bounds, extend_tail)
 
 
 def _results(ordered: Array, *_: object) -> Pieces:

@@ -1,8 +1,8 @@
-"""The Grenander fit, with its derivative in the points and the bounds.
+"""The Grenander fit, with its derivative in the points, their weights and the bounds.
 
 While its pieces keep their points, and the bounds bite on the same ones, the fit is an explicit
 function of the pieces' ends. The pieces at `upper` and at `lower` leave some mass, which the *free*
-ones share by their counts.
+ones share by their counts, or by their weights if there are any.
 """
 
 from functools import partial
@@ -14,6 +14,9 @@ from jax import Array, lax
 from jaxmono.core.numerics import magnification
 from jaxmono.kernels.bounded import Bounds
 from jaxmono.kernels.grenander import Pieces, fit_sorted
+from jaxmono.kernels.groups import group_sums
+from jaxmono.kernels.search import count_below
+from jaxmono.kernels.weighted_fit import fit_weighted
 
 
 def _log(x: Array, wanted: Array) -> Array:
@@ -22,7 +25,7 @@ def _log(x: Array, wanted: Array) -> Array:
 
 
 def _explicit(
-    fit: Pieces, extend_tail: bool, ordered: Array, bounds: Bounds
+    fit: Pieces, extend_tail: bool, ordered: Array, shares: Array | None, bounds: Bounds
 ) -> tuple[Array, Array]:
     """The ends and, up to constants, the log-heights of fits near one with a plain tail."""
     real, scale = fit.counts > 0, magnification(ordered.dtype)
@@ -37,29 +40,42 @@ def _explicit(
     low = bounds.lower + jnp.where(free.any(), 0, left) / jnp.where(low_width > 0, low_width, 1)
     logs = jnp.where(capped, _log(upper, capped), _log(low, fit.heights > 0))
     logs = jnp.where(free, _log(left, free) - _log(jnp.diff(scale * ends, prepend=0), free), logs)
+    if shares is not None:
+        piece = count_below(fit.ends, ordered)
+        held = group_sums(shares, piece, ends.size)
+        logs = jnp.where(free, logs + _log(held, free) - _log(held.sum(where=free), free), logs)
     if not extend_tail:
         return ends, logs
     last = real.sum() - 1
     height = fit.heights[last] * jnp.exp(logs[last] - lax.stop_gradient(logs[last]))
-    extended = jnp.where(real, logs, logs[last]) - jnp.log1p(height * (1 - ordered[-1]))
-    no_tail = (bounds.lower == 0) & (bounds.upper * ordered[-1] >= 1)
+    extended = jnp.where(real, logs, logs[last]) - jnp.log1p(height * (1 - ends[last]))
+    no_tail = (bounds.lower == 0) & (bounds.upper * ends[last] >= 1)
     return ends, jnp.where(no_tail, extended, logs)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def moving_fit(ordered: Array, bounds: Bounds, extend_tail: bool) -> tuple[Pieces, Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def moving_fit(
+    ordered: Array, shares: Array | None, bounds: Bounds, extend_tail: bool
+) -> tuple[Pieces, Array]:
     """The fit to sorted points [n] in (0, 1], and zeros [n + 1] to add to its log-heights.
 
-    The zeros carry the derivative of the log-heights, since that of a height could overflow.
+    `shares` [n] are the points' weights, which add up to 1, or None for equal ones. The zeros carry
+    the derivative of the log-heights, since that of a height could overflow.
     """
-    fit = fit_sorted(ordered, jnp.ones(ordered.shape, bool), bounds, extend_tail)
+    if shares is None:
+        fit = fit_sorted(ordered, jnp.ones(ordered.shape, bool), bounds, extend_tail)
+    else:
+        fit = fit_weighted(ordered, shares, bounds, extend_tail)
     # Under `vmap` a result must be batched if its derivative is, and `zeros_like` would not be.
     return fit, 0 * fit.counts
 
 
+_Inputs = tuple[Array, Array | None, Bounds]
+
+
 @moving_fit.defjvp
 def _slopes(
-    extend_tail: bool, primals: tuple[Array, Bounds], tangents: tuple[Array, Bounds]
+    extend_tail: bool, primals: _Inputs, tangents: _Inputs
 ) -> tuple[tuple[Pieces, Array], tuple[Pieces, Array]]:
     fit, zeros = moving_fit(*primals, extend_tail)
     plain = lax.stop_gradient(moving_fit(*primals, False)[0] if extend_tail else fit)

@@ -1,6 +1,7 @@
-"""Sorting numbers that are not negative."""
+"""Sorting numbers, more quickly than XLA does."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmono.core.numerics import integer_like
@@ -22,3 +23,29 @@ def _scratch(x: Array) -> int:
 
 # From [n] to [n]. No value may have its sign bit set, as -0.0 has.
 sort_positive = Operation("sort", _schedule, lambda x: x, tuned=True, scratch=_scratch)
+
+
+def sort_signed(x: Array) -> Array:
+    """Finite numbers [n] of either sign, in order. Two such sorts take less time than XLA's one."""
+    above, below = (sort_positive(jnp.where(side > 0, side, 0)) for side in (x, -x))
+    return above - below[::-1]
+
+
+def _flipped(bits: np.ndarray) -> np.ndarray:
+    """Turn the bits of float32 numbers into integers that are in the same order, or back again."""
+    return bits ^ (bits >> 31 & 0x7FFFFFFF)
+
+
+def sorted_together(x: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's numbers [..., n] in order, and their labels in that same order. None may be NaN."""
+    labels = np.broadcast_to(labels, x.shape)
+    if x.dtype != np.float32 or labels.itemsize != 4:
+        order = x.argsort(axis=-1)
+        return np.take_along_axis(x, order, -1), np.take_along_axis(labels, order, -1)
+    # NumPy sorts integers several times faster than it finds an order, so each pair becomes one.
+    pairs = np.left_shift(_flipped(x.view(np.int32)), 32, dtype=np.int64)
+    pairs |= labels.view(np.uint32)
+    pairs.sort(axis=-1)
+    labels = pairs.astype(np.uint32).view(labels.dtype)
+    pairs >>= 32
+    return _flipped(pairs.astype(np.int32)).view(x.dtype), labels

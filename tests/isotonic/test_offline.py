@@ -81,6 +81,7 @@ def test_grenander_matches_a_convex_solver(x64, rng):
 @pytest.mark.parametrize(
     "bounds", [(0.0, np.inf), (0.5, 2.0), (0.0, 4.0), (0.75, np.inf), (1.0, 3.0)]
 )
+@pytest.mark.filterwarnings("ignore:x has")
 @on_either_path
 def test_grenander_on_hostile_samples(bounds, dtype, tolerance):
     samples = streams.hostile(200, dtype)

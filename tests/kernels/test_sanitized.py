@@ -243,6 +243,13 @@ def test_small_kernels(kernel, dtype, tolerance, rng):
                 assert kernel("is_calibrator", [edges, given, 4e-5, 2e-6], (1, bool))[0] == sound
 
 
+def test_a_sort_too_long_for_the_cache(kernel, dtype, rng):
+    n = 2**16 + 1
+    for x in (rng.beta(0.1, 1, n), rng.integers(1, 3, n), np.ones(n), rng.choice(ODD, n)):
+        x = abs(x).astype(dtype)
+        np.testing.assert_array_equal(kernel("sort", [x], (n, dtype))[0], np.sort(x))
+
+
 def test_draws(kernel, key):
     expected = np.asarray(jax.random.bits(key := jax.random.fold_in(key, 3), (300,)))
     for n in LENGTHS:

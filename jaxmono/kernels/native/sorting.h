@@ -89,13 +89,41 @@ template <class T> class SortPositive {
 
   void operator()(In<T> x, Out<T> ordered) {
     Key* keys = keys_.reserve(x.size);
-    for (Index i = 0; i < x.size; ++i) keys[i] = bit_cast<Key>(x[i]);
     T* next = ordered.data;
-    ranking_.in_order({keys, x.size}, [&](Key key) { *next++ = bit_cast<T>(key); });
+    const auto sort_part = [&](Index begin, Index end) {
+      ranking_.in_order({keys + begin, end - begin}, [&](Key key) { *next++ = bit_cast<T>(key); });
+    };
+    if (x.size <= kMostInCache) {
+      for (Index i = 0; i < x.size; ++i) keys[i] = bit_cast<Key>(x[i]);
+      return sort_part(0, x.size);
+    }
+    std::uint32_t ends[kParts];
+    split(x, keys, ends);
+    for (int part = 0; part < kParts; ++part) sort_part(part ? ends[part - 1] : 0, ends[part]);
   }
 
  private:
   using Key = BitsOf<T>;
+
+  // The radix sort takes 16 bytes a key, and is several times slower once they leave the cache.
+  // So a longer stream is first split into parts by its leading bits.
+  static constexpr int kMostInCache = 1 << 16, kPartBits = 11, kParts = 1 << kPartBits;
+
+  // Write the keys part by part, and where each part ends.
+  static void split(In<T> x, Key* keys, std::uint32_t* ends) {
+    Key least = bit_cast<Key>(x[0]), most = least;
+    for (const T value : x) {
+      least = std::min(least, bit_cast<Key>(value));
+      most = std::max(most, bit_cast<Key>(value));
+    }
+    const int dropped = std::max(0, bit_length(most - least) - kPartBits);
+    const auto part_of = [=](T value) { return (bit_cast<Key>(value) - least) >> dropped; };
+    std::fill_n(ends, kParts, 0);
+    for (const T value : x) ++ends[part_of(value)];
+    std::uint32_t total = 0;
+    for (int part = 0; part < kParts; ++part) total += std::exchange(ends[part], total);
+    for (const T value : x) keys[ends[part_of(value)]++] = bit_cast<Key>(value);
+  }
 
   Ranking<Key> ranking_;
   Scratch<Key> keys_;
