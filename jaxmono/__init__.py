@@ -17,6 +17,7 @@ from jaxmono.estimators.rescaled import Rescaled
 from jaxmono.isotonic.grenander import grenander
 from jaxmono.isotonic.local_fdr import local_fdr
 from jaxmono.isotonic.regression import isotonic_regression
+from jaxmono.isotonic.support_line import support_line
 from jaxmono.live.changes import changes
 from jaxmono.live.monitor import Monitor
 from jaxmono.sequential.conformal import ConformalStream, conformal_p_values
@@ -24,6 +25,8 @@ from jaxmono.sequential.detectors import cusum, shiryaev_roberts
 from jaxmono.sequential.discoveries import discoveries
 from jaxmono.sequential.pit import pit_diagnosis, pit_test
 from jaxmono.sequential.testing import conformal_test, sequential_test
+from jaxmono.shape.band import confidence_band
+from jaxmono.shape.monotonicity import monotonicity_test
 from jaxmono.studies.files import load_study
 from jaxmono.studies.monte_carlo import monte_carlo
 from jaxmono.studies.power import simulate_tests
@@ -51,6 +54,7 @@ __all__ = [
     "average_density",
     "calibrators",
     "changes",
+    "confidence_band",
     "conformal_p_values",
     "conformal_test",
     "cusum",
@@ -62,6 +66,7 @@ __all__ = [
     "isotonic_regression",
     "load_study",
     "local_fdr",
+    "monotonicity_test",
     "monte_carlo",
     "pit_diagnosis",
     "pit_test",
@@ -69,6 +74,7 @@ __all__ = [
     "shiryaev_roberts",
     "simulate",
     "simulate_tests",
+    "support_line",
     "sweep",
     "theory",
 ]

@@ -118,6 +118,11 @@ def _in_own_units(s, x):
     return (fit.masses * fit.heights * fit.breakpoints[..., 1:]).sum(axis=-1, keepdims=True)
 
 
+def _shape(s, x):
+    band = jm.confidence_band(x, np.array([0.3, 0.7]), s)
+    return band.lower + band.upper + jm.monotonicity_test(x, s).where
+
+
 def _conformal_stream(s, x):
     stream = jm.ConformalStream.init(jax.random.key(0), 2)
     return stream.update(x[0])[0].update(x[1])[1][None]
@@ -160,6 +165,8 @@ CASES = {
     ),
     "grenander": Case(_grenander),
     "own units": Case(_in_own_units),
+    "shape": Case(_shape),
+    "support line": Case(lambda s, x: x * jm.support_line(x**4, s)),
     "average": Case(lambda s, x: jm.average_density(TUNABLE["ea"](s), x).log_prob(x), False),
     "best member": Case(lambda s, x: OTHERS["lattice"]().best_member(x).log_prob(x), False),
     "fit": Case(_fitted, False),

@@ -18,6 +18,8 @@ EXPECTED = {
     "nile_drift": (r"detected in (\d+)", 1899, 1925),
     "cancer_counties": (r"(\d+) counties stand out", 5, 12),
     "calmer_economy": (r"(\d+) of 5 became calmer: realgdp", 1, 2),
+    "strike_lengths": (r"band at 30 days: \S+ to (\S+)", 0.01, 0.04),
+    "overview": (r"found after (\d+)", 10, 400),
     "co2_forecasts": (r"no fault found\n.*too wide after (\d+)", 20, 1000),
     "training_drift": (r"alarm at step (\d+)", 401, 420),
     "own_estimator": (r"mine: risk (\S+)", 2, 6),

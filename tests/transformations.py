@@ -36,7 +36,7 @@ LOOPS = {
     "cusum",
 }
 WHOLES = {"nested", "rescaled", "fit", "shiryaev-roberts", "mixture in steps"}
-WHOLES |= {"weights", "average", "batch of densities"}
+WHOLES |= {"weights", "average", "batch of densities", "shape", "support line"}
 
 
 def start():

@@ -1,0 +1,73 @@
+"""Discoveries from the Grenander fit to a table of p-values, with a guarantee."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxmono.core import checks
+from jaxmono.core.numerics import Values
+from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.sorting import sort_positive
+from jaxmono.safeguards.batches import warn_of_zeros
+
+
+def _one_table(table: Array, level: Array, null_share: Array | None) -> Array:
+    p, bad = checks.made_safe(table)
+    ordered, m = sort_positive(p), p.size
+    if null_share is None:
+        share, largest = (1 + (p > 0.5).sum().astype(p.dtype)) / (m / 2), 0.5
+    else:
+        share, largest = jnp.where((null_share > 0) & (null_share <= 1), null_share, jnp.nan), 1.0
+    loss = share * ordered - level * jnp.arange(1, m + 1, dtype=p.dtype) / m
+    loss = jnp.where(ordered <= largest, loss, jnp.inf)
+    # Taking nothing has a loss of 0.
+    cut = ordered.max(where=loss <= jnp.minimum(loss.min(), 0), initial=0)
+    return (p <= cut) & ~bad.any() & ~jnp.isnan(share) & (level > 0) & (level < 1)
+
+
+@compiled(batch=lambda p, *_: streams(p))
+def _discoveries(p: Array, level: ArrayLike, null_share: ArrayLike | None) -> Array:
+    if p.size == 0:
+        return p > 0
+    share = None if null_share is None else jnp.asarray(null_share).astype(p.dtype)
+    settings = lax.stop_gradient((jnp.asarray(level).astype(p.dtype), share))
+    return over_streams(lambda table: _one_table(table, *settings), lax.stop_gradient(p))
+
+
+def support_line(
+    p: Values,
+    level: ArrayLike = 0.1,
+    null_share: ArrayLike | None = None,
+    *,
+    resolution: ArrayLike = 0.0,
+) -> Array:
+    """The discoveries of which even the least promising is null with a chance of at most `level`.
+
+    Of m p-values it takes the k smallest, for the k that minimises
+    `null_share * p(k) - level * k / m`. The guarantee needs independent p-values, of which the
+    null ones are uniform.
+
+    Reference: Soloff, Xiang and Fithian, "The edge of discovery: controlling the local false
+    discovery rate at the margin".
+
+    Args:
+        p: [..., m] p-values, in any order.
+        level: in (0, 1).
+        null_share: at least the share of true nulls, so 1 is always safe. By default it is
+            estimated from the values above 1/2, which are then never discoveries.
+        resolution: is added to each p-value, as for `sequential_test`.
+
+    Returns:
+        [..., m] booleans, in the order of `p`.
+
+    Examples:
+        >>> print(jm.support_line([0.9, 0.01, 0.3, 0.02], level=0.1))
+        [False  True False  True]
+    """
+    checks.require_level(level, "level")
+    checks.require_null_share(null_share)
+    array = checks.observed_streams(p, "p")
+    checks.require_exact_counts(array.shape[-1], array.dtype)
+    rounded = checks.rounded_up(array, resolution)
+    warn_of_zeros(p, array, resolution)
+    return _discoveries(rounded, level, null_share)

@@ -1,0 +1,1 @@
+"""How sure a fit is, and whether the density decreases at all."""

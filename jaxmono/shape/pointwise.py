@@ -1,0 +1,39 @@
+"""Asymptotic intervals around the Grenander fit, each for one place.
+
+They are the fit f, plus and minus c sqrt(f / (n w)), where w is the width of its flat piece there.
+Reference: Deng, Han and Zhang, "Confidence intervals for multiple isotonic regression and other
+monotone models".
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxmono.densities.histogram import bin_of
+from jaxmono.densities.support import Support
+from jaxmono.isotonic.fitting import fit_samples
+
+# c at the levels whose two-sided normal quantiles these are, from `benchmarks/pivot.py`.
+NORMAL_QUANTILES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4)
+_CRITICAL = (0, 0.207, 0.427, 0.663, 0.919, 1.196, 1.499, 1.824, 2.168, 2.919, 3.727, 4.582, 5.438)
+
+
+def critical_value(log_alpha: Array) -> Array:
+    """c for any level. Below the table's last, 6e-5, it goes on in a straight line."""
+    z = -ndtri(jnp.maximum(jnp.exp(log_alpha) / 2, jnp.finfo(log_alpha.dtype).tiny))
+    table = jnp.array([NORMAL_QUANTILES, _CRITICAL], log_alpha.dtype)
+    return jnp.interp(z, table[0], table[1], right="extrapolate")
+
+
+def intervals(x: Array, at: Array, log_alpha: Array, support: Support) -> tuple[Array, Array]:
+    """The lower and upper limits at places [places] in the support, for a sample [n]."""
+    fit = fit_samples(x, None, 0.0, math.inf, support, False, False)
+    masses, piece = fit.masses, bin_of(fit.breakpoints[1:-1], at)
+    # Beyond the largest point the fit is 0, and the density is at most what it is at that point.
+    last = (masses > 0).sum(dtype=jnp.int32) - 1
+    beyond, piece = at > fit.breakpoints[last + 1], jnp.minimum(piece, last)
+    height = jnp.exp(fit.log_heights[piece])
+    margin = critical_value(log_alpha) / jnp.sqrt(x.size * masses[piece])
+    return jnp.where(beyond, 0, height * jnp.maximum(1 - margin, 0)), height * (1 + margin)
