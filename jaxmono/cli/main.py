@@ -10,7 +10,7 @@ from typing import NoReturn
 import jax
 
 import jaxmono
-from jaxmono.cli import benchmark, monitor, paper, study
+from jaxmono.cli import benchmark, fit, monitor, paper, study
 from jaxmono.kernels import library
 
 
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     version = f"jaxmono {jaxmono.__version__} ({library.description()})"
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (study, monitor, paper, benchmark):
+    for module in (study, fit, monitor, paper, benchmark):
         name, purpose = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
 def script() -> int:
     """`main` as the whole of a process, which need never search JAX's modules for garbage."""
     gc.freeze()
-    if sys.argv[1:2] == ["monitor"]:
+    if sys.argv[1:2] in (["fit"], ["monitor"]):
         jax.config.update("jax_platforms", "cpu")  # merely starting a GPU claims its memory
     return main()
 

@@ -1,0 +1,48 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+import jaxmono as jm
+
+
+def test_it_prints_what_python_gives(run, tmp_path, rng, x64):
+    days = np.floor(rng.exponential(40, 300))
+    rows = "".join(f"site {i},{day:g}\n" for i, day in enumerate([*days, -9999]))
+    line = "fit - --resolution 1 --missing -9999 --json --plot fit.png"
+    status, out, err = run(line, "name,days\n" + rows)
+    report, given = json.loads(out), {"support": (0, math.inf), "resolution": 1}
+    assert (status, report["n"], report["support"], report["where"]) == (0, 300, [0, None], None)
+    assert (report["warnings"], err) == ([], "jaxmono: skipped 1 empty or NA cell\n")
+    np.testing.assert_allclose(report["heights"], jm.grenander(days, **given).heights)
+    band = jm.confidence_band(days, report["at"], **given)
+    np.testing.assert_allclose([report["lower"], report["upper"]], band)
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_it_says_where_the_density_rises_and_warns_of_a_zero(run, rng):
+    status, out, err = run("fit -", "\n".join(map(str, [0, *rng.beta(2, 1, 299)])))
+    assert status == 0
+    assert "support from 0 to 1" in out
+    assert "it rises between 0 and" in out
+    assert "1 value at 0" in err
+    assert "--resolution" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "given", "message"),
+    [
+        ("", "x\n1\n-2\n", "row 3: -2 is not"),
+        ("", "x\n1\ninf\n", "row 3"),
+        ("--support 0 5", "1\n7\n", "--support"),
+        ("--support 5 0", "1\n", "support[1]"),
+        ("--alpha 2", "1\n", "alpha"),
+        ("", "x\nNA\n", "no "),
+    ],
+)
+def test_bad_input(flags, given, message, run):
+    status, out, err = run(f"fit - {flags}", given)
+    assert (status, out) == (2, "")
+    assert message in err
