@@ -4,7 +4,6 @@ import contextlib
 import os
 import runpy
 import shutil
-import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -16,11 +15,11 @@ _FOLDER = "jaxmono/kernels/built"
 
 class KernelsHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        build = runpy.run_path(str(Path(self.root, "jaxmono/kernels/build.py")))["build"]
+        builder = runpy.run_path(str(Path(self.root, "jaxmono/kernels/build.py")))
         strict = os.environ.get("JAXMONO_STRICT_BUILD") == "1"
         self._scratch = tempfile.TemporaryDirectory()
         folder = Path(self._scratch.name)
-        for error in build(folder, strict):
+        for error in builder["build"](folder, strict):
             if strict:
                 raise error
             self.app.display_warning(f"A build of jaxmono's kernels is left out: {error}")
@@ -31,7 +30,7 @@ class KernelsHook(BuildHookInterface):
         if version != "editable" and any(folder.iterdir()):
             build_data["force_include"][str(folder)] = _FOLDER
             # The libraries use no part of Python, so one wheel serves every interpreter.
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            system, _ = builder["platform_of_wheel"]()
             build_data.update(pure_python=False, tag=f"py3-none-{system}")
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:

@@ -33,7 +33,7 @@ from jaxmono.studies.power import simulate_tests
 from jaxmono.studies.risk import simulate
 from jaxmono.studies.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ChangePoint",

@@ -7,6 +7,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sysconfig
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
@@ -49,6 +50,18 @@ def source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
 
 
+def platform_of_wheel() -> tuple[str, list[str]]:
+    """The tag of a wheel that is built here, and the compiler's flags that make it true.
+
+    On macOS, Python's own platform may name two architectures, or a minor version, which pip takes
+    for none from macOS 11 on. The kernels are built for one architecture, and any macOS from 11.
+    """
+    if platform.system() != "Darwin":
+        return sysconfig.get_platform().replace("-", "_").replace(".", "_"), []
+    machine = platform.machine()
+    return f"macosx_11_0_{machine}", ["-arch", machine, "-mmacosx-version-min=11.0"]
+
+
 def compiler() -> list[str] | None:
     if chosen := os.environ.get("CXX"):
         return shlex.split(chosen)
@@ -74,6 +87,7 @@ def build(folder: Path, strict: bool = False) -> list[BuildError]:
     jaxlib = metadata.distribution("jaxlib")
     flags = ["-O3", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden"]
     flags += ["-isystem", str(jaxlib.locate_file("jaxlib/include"))]
+    flags += platform_of_wheel()[1]
     flags += WARNINGS_AS_ERRORS if strict else ()
 
     def attempt(variant: Variant) -> BuildError | None:

@@ -7,6 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from packaging import tags
 
 import jaxmono as jm
 from jaxmono.cli.main import main
@@ -108,3 +109,13 @@ def test_a_jax_that_cannot_lower_the_kernels_gets_the_schedules(monkeypatch):
 def test_a_call_that_does_not_suit_its_kernel_is_an_error(kernel, words):
     with pytest.raises(Exception, match=words):
         Operation(kernel, lambda x: x, lambda x: x)(np.ones(3, np.float32)).block_until_ready()
+
+
+@pytest.mark.parametrize("machine", ["arm64", "x86_64"])
+def test_a_macos_wheel_is_tagged_as_pip_wants(machine, monkeypatch):
+    monkeypatch.setattr(build.platform, "system", lambda: "Darwin")
+    monkeypatch.setattr(build.platform, "machine", lambda: machine)
+    monkeypatch.setattr(build.sysconfig, "get_platform", lambda: "macosx-14.4-universal2")
+    tag, flags = build.platform_of_wheel()
+    accepting = {m for m in ("arm64", "x86_64") if tag in tags.mac_platforms((14, 4), m)}
+    assert accepting == {machine} == {flags[flags.index("-arch") + 1]}
