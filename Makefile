@@ -4,7 +4,7 @@ VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2
 VENV = .venv-$(1)-$(VERSION)
 BIN = $(call VENV,$(1))/bin
 
-.PHONY: study test test-all benchmarks gpu-counts
+.PHONY: study test test-all docs wheel benchmarks gpu-counts
 .PRECIOUS: $(call VENV,%)/ready
 
 study: $(call VENV,plot)/ready
@@ -16,13 +16,33 @@ test test-all: $(call VENV,test)/ready
 	$(call BIN,test)/mypy
 	OPENBLAS_NUM_THREADS=1 $(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "$(SELECTION)" $(ARGS)
 
+docs: $(call VENV,docs)/tools
+	$(call BIN,docs)/mkdocs build --strict
+
+# The wheel is built from the sdist, and must hold every kernel.
+wheel: $(call VENV,wheel)/tools
+	rm -rf dist
+	JAXMONO_STRICT_BUILD=1 $(call BIN,wheel)/python -m build
+ifeq ($(shell uname),Linux)
+	PATH="$(abspath $(call BIN,wheel)):$$PATH" auditwheel repair --wheel-dir dist dist/*-linux_*.whl
+	rm dist/*-linux_*.whl
+endif
+	$(call BIN,wheel)/twine check --strict dist/*
+
 benchmarks: $(call VENV,benchmarks)/ready
-	for name in release limits studies estimators sequential lattice reading error_rates risk_exponents; do \
+	for name in release limits studies estimators sequential shape changes lattice reading error_rates risk_exponents; do \
 		$(call BIN,benchmarks)/python benchmarks/$$name.py || exit 1; \
 	done
 
 gpu-counts: $(call VENV,gpu-counts)/ready
 	$(call BIN,gpu-counts)/python benchmarks/gpu.py $(ARGS)
+
+# The stem names the dependency group to install, which an older pip cannot read by itself.
+$(call VENV,%)/tools: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -c 'import tomllib; print(*tomllib.load(open("$<", "rb"))["dependency-groups"]["$*"], sep="\n")' > $@.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $@.txt
+	touch $@
 
 # The stem names the extra to install.
 $(call VENV,%)/ready: pyproject.toml hatch_build.py jaxmono/kernels/build.py $(wildcard jaxmono/kernels/native/*)
