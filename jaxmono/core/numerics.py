@@ -166,3 +166,8 @@ class LongSum(NamedTuple):
 def is_concrete(*values: object) -> bool:
     """Whether no leaf of these pytrees is being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_readable(array: object) -> bool:
+    """Whether NumPy can read an array: it is not being traced, nor held by another process."""
+    return is_concrete(array) and getattr(array, "is_fully_addressable", True)

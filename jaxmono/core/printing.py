@@ -6,18 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmono.core.numerics import is_readable
+
 _MOST_NUMBERS = 8  # of an array that is written out
 _LONGEST_PART = 90  # characters of one argument's description
 
 
 def _brief(value: Any) -> str:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        readable = not isinstance(value, jax.core.Tracer) and isinstance(value.dtype, np.dtype)
-        if (
-            readable
-            and value.size <= _MOST_NUMBERS
-            and getattr(value, "is_fully_addressable", True)
-        ):
+        if is_readable(value) and isinstance(value.dtype, np.dtype) and value.size <= _MOST_NUMBERS:
             numbers = {"float_kind": "{:.4g}".format, "int_kind": str, "bool": str}
             text = np.array2string(np.asarray(value), separator=", ", formatter=numbers)  # type: ignore[arg-type]
             return " ".join(text.split())

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.core.numerics import Values, is_concrete, is_readable
 from jaxmono.core.printing import described
 from jaxmono.densities.histogram import bin_of
 from jaxmono.kernels.bounded import Bounds
@@ -105,6 +105,6 @@ def local_fdr(
     warn_of_zeros(given, array, resolution)
     checks.require_exact_counts(p.shape[-1], p.dtype)
     fit = _rates(p, null_share)
-    if null_share is None and p.size and is_concrete(fit) and p.is_fully_addressable:
+    if null_share is None and p.size and is_concrete(fit) and is_readable(p):
         _warn_if_cut_off(np.asarray(p), np.asarray(fit.null_share))
     return fit

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.core.numerics import Values, as_float, is_concrete, is_readable
 from jaxmono.kernels.groups import group_sums
 from jaxmono.kernels.pooling import pool
 from jaxmono.kernels.sharding import compiled, over_streams, streams
@@ -83,7 +83,7 @@ def _traced_groups(x: Array) -> Array:
 
 def _groups(x: Any) -> Any:
     """For each x [..., n], how many distinct values lie below it, or -1 for NaN."""
-    if not (is_concrete(x) and getattr(x, "is_fully_addressable", True)):
+    if not is_readable(x):
         return _traced_groups(x)
     # NumPy compares dates, and numbers that JAX's precision would round into ties.
     x = np.asarray(x)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import is_concrete
+from jaxmono.core.numerics import is_concrete, is_readable
 from jaxmono.safeguards import times, values
 from jaxmono.safeguards.doubt import DataWarning
 from jaxmono.safeguards.record import Record
@@ -41,7 +41,7 @@ def warn_of_values(
     Every stream is searched for zeros. The other checks take the first stream, or else one that
     begins in sorted order. The `outcome` of the test is as for `Record.doubts`.
     """
-    if not (is_concrete(array) and array.is_fully_addressable and array.size):
+    if not (is_readable(array) and array.size):
         return
     streams = np.asarray(array).reshape(-1, array.shape[-1])
     rounded = not is_concrete(resolution) or bool(resolution)
@@ -60,8 +60,7 @@ def warn_of_values(
 
 def warn_of_zeros(given: Any, array: Array, resolution: Any) -> None:
     """Warn of exact zeros in tables of p-values [..., n], whose order plays no part."""
-    looked_at = is_concrete(array, resolution) and array.is_fully_addressable and array.size
-    if looked_at and not resolution:
+    if is_readable(array) and array.size and is_concrete(resolution) and not resolution:
         streams = np.asarray(array).reshape(-1, array.shape[-1])
         if found := _decisive(streams, given, "p-values"):
             warn(str(values.zeros_among(found[1], "p-values")), DataWarning)

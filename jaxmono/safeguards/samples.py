@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import is_concrete
+from jaxmono.core.numerics import is_concrete, is_readable
 from jaxmono.densities.support import Support
 from jaxmono.safeguards.doubt import DataWarning
 
@@ -14,7 +14,7 @@ _LOOKED_AT, _MOST_REPEATED = 4096, 0.1  # values of the first sample, and the sh
 
 def _on_host(x: Array, support: Support) -> np.ndarray | None:
     """The samples, if they can be seen and no resolution was given."""
-    seen = is_concrete(x, support) and x.is_fully_addressable and x.size
+    seen = is_readable(x) and x.size and is_concrete(support)
     return np.asarray(x) if seen and not support.resolution else None
 
 
