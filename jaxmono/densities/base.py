@@ -164,7 +164,8 @@ def batch_of(density: Any) -> Batches:
     return [(leaf, rank) for leaf in jax.tree.leaves(density) if rank]
 
 
-def _batches(density: Density, x: Array) -> Batches:
+def batch_with_points(density: Any, x: Array) -> Batches:
+    """Tell `compiled` that a density's batch and every axis of its argument are batches."""
     return [(x, x.ndim), *batch_of(density)]
 
 
@@ -175,21 +176,21 @@ def _spread(density: Density, x: Array) -> tuple[Array, Array]:
     return jnp.where(inside, x, 0.5), inside
 
 
-@compiled(batch=_batches)
+@compiled(batch=batch_with_points)
 def _log_prob(density: Density, x: Array) -> Array:
     safe, inside = _spread(density, x)
     outside = jnp.where(jnp.isnan(x), x, -jnp.inf)
     return jnp.where(inside, density._log_prob(at_least_tiny(safe)), outside)
 
 
-@compiled(batch=_batches)
+@compiled(batch=batch_with_points)
 def _cdf(density: Density, x: Array) -> Array:
     safe, inside = _spread(density, x)
     value = jnp.where(safe == 0, 0, density._cdf(at_least_tiny(safe)))
     return jnp.where(inside, value, jnp.clip(x, 0, 1))
 
 
-@compiled(batch=_batches)
+@compiled(batch=batch_with_points)
 def _quantile(density: Density, u: Array) -> Array:
     safe, inside = _spread(density, u)
     return jnp.where(inside, jnp.clip(density._quantile(safe), 0, 1), jnp.nan)

@@ -10,10 +10,10 @@ from jaxmono.core.checks import float_dtype, in_unit_interval
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Module
 from jaxmono.densities import drawing
-from jaxmono.densities.base import Shape, as_shape, batch_of, open_uniform
+from jaxmono.densities.base import Shape, as_shape, batch_with_points, open_uniform
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.rescaled import Rescaled
-from jaxmono.kernels.sharding import Batches, compiled
+from jaxmono.kernels.sharding import compiled
 
 
 class StepDensity(Module):
@@ -81,10 +81,6 @@ class StepDensity(Module):
         )
 
 
-def _batches(density: StepDensity, x: Array) -> Batches:
-    return [(x, x.ndim), *batch_of(density)]
-
-
 def _spread(density: StepDensity, x: Array) -> tuple[Array, Array, Array]:
     """An argument and the density's two ends, all broadcast together."""
     first, last = density.breakpoints[..., 0], density.breakpoints[..., -1]
@@ -93,14 +89,14 @@ def _spread(density: StepDensity, x: Array) -> tuple[Array, Array, Array]:
     return x, first, last
 
 
-@compiled(batch=_batches)
+@compiled(batch=batch_with_points)
 def _log_prob(density: StepDensity, x: Array) -> Array:
     x, first, last = _spread(density, x)
     log_f = jnp.where((x < first) | (x > last), -jnp.inf, density._bins._log_prob(x))
     return jnp.where(jnp.isnan(x), jnp.nan, log_f)
 
 
-@compiled(batch=_batches)
+@compiled(batch=batch_with_points)
 def _cdf(density: StepDensity, x: Array) -> Array:
     x, first, last = _spread(density, x)
     inside = (x >= first) & (x <= last)
@@ -108,7 +104,7 @@ def _cdf(density: StepDensity, x: Array) -> Array:
     return jnp.where(inside, mass, jnp.where(jnp.isnan(x), jnp.nan, (x > last).astype(x.dtype)))
 
 
-@compiled(batch=_batches)
+@compiled(batch=batch_with_points)
 def _quantile(density: StepDensity, u: Array) -> Array:
     u = _spread(density, u)[0]
     inside = in_unit_interval(u)

@@ -109,7 +109,7 @@ def on_one_interval(p: Any, q: Any) -> tuple[Density, Density]:
         return density.density if isinstance(density, Rescaled) else density
 
     def batch(density: Any) -> tuple[int, ...]:
-        return tuple(getattr(inner(density), "batch_shape", ()))
+        return tuple(getattr(density, "batch_shape", ()))
 
     # A view is of one density and is less exact, so a batch keeps its scale, or else ours does.
     ranked = sorted((p, q), key=lambda d: (not batch(d), not isinstance(inner(d), Density)))

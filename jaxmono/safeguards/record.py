@@ -13,7 +13,6 @@ from jaxmono.safeguards.doubt import Doubt
 from jaxmono.safeguards.gaps import Gaps
 
 _FEW, _MANY = 4096, 50_000  # items that a sample keeps of each part, for p-values and for scores
-_BLOCK = 2**18  # items that are read at once
 _WAITING = 1000  # short pieces that may wait to be joined
 
 
@@ -97,8 +96,9 @@ class Record:
 
     def add_times(self, labels: Any, taken: np.ndarray, seen: int) -> None:
         """Take the labels of those rows that are `taken` [n], which follow `seen` observations."""
-        for first in range(0, len(taken), _BLOCK):
-            block = labels[first : first + _BLOCK][taken[first : first + _BLOCK]]
+        for first in range(0, len(taken), times.BLOCK):
+            rows = slice(first, first + times.BLOCK)
+            block = labels[rows][taken[rows]]
             self.times.add(block, seen, len(block))
             seen += len(block)
 

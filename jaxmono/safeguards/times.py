@@ -13,7 +13,7 @@ import numpy as np
 from jaxmono.safeguards.doubt import Doubt
 
 WIDTH = 48  # bytes of a label that are kept
-_BLOCK = 2**18  # labels that are read at once
+BLOCK = 2**18  # labels that are read at once
 _UNIX = 1e8  # Numbers from here up are taken for seconds since 1970, or parts of seconds.
 
 _YEAR_FIRST = re.compile(r"\d{4}(?:[-/.]\d|-?[MQW]\d)")
@@ -73,8 +73,8 @@ def checksums(labels: Any) -> np.ndarray:
     """A uint64 for each label, which depends on nothing but its text, and is 0 for a blank."""
     factors = np.cumprod(np.full(WIDTH, 0x9E3779B97F4A7C15, np.uint64))
     sums: list[np.ndarray] = [np.zeros(0, np.uint64)]
-    for first in range(0, len(labels), _BLOCK):
-        texts = np.strings.strip(labels[first : first + _BLOCK])
+    for first in range(0, len(labels), BLOCK):
+        texts = np.strings.strip(labels[first : first + BLOCK])
         sums.append(texts.view(np.uint8).reshape(len(texts), -1) @ factors[: texts.itemsize])
     return np.concatenate(sums)
 
