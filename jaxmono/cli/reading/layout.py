@@ -162,10 +162,11 @@ def select(
 ) -> Choice:
     names, numeric = layout.names, layout.numeric
     data = [cells for row, cells in sample if row > layout.header_row and len(cells) == len(names)]
-    # Beside a column of True and False, a step or an index is not the one that is wanted.
-    only_an_index = len(numeric) == 1 and labels.is_index(plain(names[numeric[0]]))
-    flags = [i for i in range(len(names)) if any(as_digit(row[i]) != row[i] for row in data[:50])]
-    candidates = flags if only_an_index and len(flags) == 1 else numeric
+    candidates = numeric
+    if len(numeric) == 1 and labels.is_index(plain(names[numeric[0]])):
+        # Beside a column of True and False, a step or an index is not the one that is wanted.
+        flags = [i for i in range(len(names)) if any(as_digit(r[i]) != r[i] for r in data[:50])]
+        candidates = flags if len(flags) == 1 else numeric
     index = 0 if len(names) == 1 and wanted is None else choose(names, wanted, candidates)
     others = {
         i: (plain(name), [cells[i] for cells in data[:50]], i in numeric)
