@@ -144,6 +144,7 @@ def test_rows_that_are_fed_twice_count_once(monitor, run, rng):
         assert bool(result["warnings"]) == (first < seen)
         assert (result["n"], result["log_wealth"]) == (seen := max(seen, end), log_wealth(p[:seen]))
     assert "may have been fed" in monitor("--state state", lines(p[::-1]))["warnings"][-1]
+    assert jm.Monitor.load("state").n == 180
     assert "saved with --alpha 0.05" in run("monitor - --state state --alpha 0.1", "0.5")[2]
 
 
