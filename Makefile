@@ -45,7 +45,7 @@ $(call VENV,%)/tools: pyproject.toml
 	touch $@
 
 # The stem names the extra to install.
-$(call VENV,%)/ready: pyproject.toml hatch_build.py jaxmono/kernels/build.py $(wildcard jaxmono/kernels/native/*)
+$(call VENV,%)/ready: pyproject.toml hatch_build.py $(wildcard $(addprefix jaxmono/kernels/native/,build.py *.h *.cc))
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

@@ -71,7 +71,7 @@ def regret():
 
 def study():
     from jaxmono.core.pytree import Carrier
-    from jaxmono.kernels.devices import Devices
+    from jaxmono.kernels.runtime.devices import Devices
     from jaxmono.studies import chunks, jobs
     from jaxmono.studies.risk import RiskJob
 

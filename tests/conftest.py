@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmono.kernels import library
+from jaxmono.kernels.native import library
 from marks import slow
 
 # Every core already runs tests, so compiling in parts would only add work. The code is the same.

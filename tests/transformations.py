@@ -13,8 +13,8 @@ from jax.sharding import PartitionSpec as P
 import jaxmono as jm
 from cases import CASES
 from jaxmono.core.pytree import Carrier
-from jaxmono.kernels import library
-from jaxmono.kernels.devices import Devices
+from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime.devices import Devices
 from jaxmono.studies import chunks
 from jaxmono.studies.risk import RiskJob
 

@@ -13,7 +13,7 @@ import jaxmono as jm
 from jaxmono.cli import choices
 from jaxmono.cli.reading import Dialect, read_column
 from jaxmono.core import plots
-from jaxmono.kernels.host import on_host
+from jaxmono.kernels.runtime.host import on_host
 
 _SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # the quantiles at which the table is printed
 _DRAWN = 1001  # places of the band in a picture

@@ -11,7 +11,7 @@ import jax
 
 import jaxmono
 from jaxmono.cli import benchmark, fit, monitor, paper, study
-from jaxmono.kernels import library
+from jaxmono.kernels.native import library
 
 
 class _Parser(argparse.ArgumentParser):

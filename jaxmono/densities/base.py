@@ -14,8 +14,8 @@ from jaxmono.core.checks import float_dtype, in_unit_interval
 from jaxmono.core.numerics import Values, as_float, at_least_tiny, integer_like
 from jaxmono.core.pytree import Module
 from jaxmono.densities import drawing
-from jaxmono.kernels.draws import random_bits
-from jaxmono.kernels.sharding import Batches, compiled, repeat
+from jaxmono.kernels.runtime.sharding import Batches, compiled, repeat
+from jaxmono.kernels.schedules.draws import random_bits
 
 Shape = int | tuple[int, ...]
 

@@ -20,8 +20,8 @@ from jaxmono.densities import sources
 from jaxmono.densities.base import Density, batch_of, inside_unit
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.views import View, on_one_interval, panels
-from jaxmono.kernels.sharding import compiled
-from jaxmono.kernels.sorting import sort_positive
+from jaxmono.kernels.runtime.sharding import compiled
+from jaxmono.kernels.schedules.sorting import sort_positive
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _FEWEST_BINS = 64

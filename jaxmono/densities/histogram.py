@@ -18,9 +18,9 @@ from jaxmono.core.numerics import (
     trailing,
 )
 from jaxmono.densities.base import Density
-from jaxmono.kernels import soundness
-from jaxmono.kernels.search import count_below
-from jaxmono.kernels.sharding import over_streams
+from jaxmono.kernels.runtime.sharding import over_streams
+from jaxmono.kernels.schedules import soundness
+from jaxmono.kernels.schedules.search import count_below
 
 # How far a histogram's mass may be from 1, and a log-height above the one before it.
 # Both leave room for arrays that were once rounded to float32.

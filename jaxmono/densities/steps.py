@@ -13,7 +13,7 @@ from jaxmono.densities import drawing
 from jaxmono.densities.base import Shape, as_shape, batch_with_points, open_uniform
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.rescaled import Rescaled
-from jaxmono.kernels.sharding import compiled
+from jaxmono.kernels.runtime.sharding import compiled
 
 
 class StepDensity(Module):

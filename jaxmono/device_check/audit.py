@@ -13,8 +13,8 @@ from jax import Array
 
 import jaxmono as jm
 from jaxmono.device_check import plain
-from jaxmono.kernels.host import on_host
-from jaxmono.kernels.ranks import count_earlier
+from jaxmono.kernels.runtime.host import on_host
+from jaxmono.kernels.schedules.ranks import count_earlier
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 Stream = Callable[[Array], Array]

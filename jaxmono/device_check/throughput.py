@@ -12,9 +12,9 @@ from jaxmono import densities, experts
 from jaxmono.core.pytree import Carrier
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.interface import Estimator
-from jaxmono.kernels import library
-from jaxmono.kernels.devices import Devices
-from jaxmono.kernels.threads import cpu_cores
+from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.kernels.runtime.threads import cpu_cores
 from jaxmono.storage.archive import versions
 from jaxmono.studies import chunks, jobs
 from jaxmono.studies.risk import RiskJob, simulate

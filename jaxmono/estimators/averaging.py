@@ -15,7 +15,7 @@ from jaxmono.estimators.guarded import Guarded, advanced
 from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
 from jaxmono.estimators.parts import parts, warn_of_constants
 from jaxmono.estimators.rescaled import Rescaled
-from jaxmono.kernels.sharding import compiled, scan
+from jaxmono.kernels.runtime.sharding import compiled, scan
 
 
 def _knots(estimator: Estimator, x: Array) -> Array | None:

@@ -14,7 +14,7 @@ from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.guarded import log_bets
-from jaxmono.kernels.sharding import compiled, scan
+from jaxmono.kernels.runtime.sharding import compiled, scan
 
 if TYPE_CHECKING:
     import optax

@@ -13,7 +13,7 @@ from jaxmono.core.printing import described
 from jaxmono.densities import histogram
 from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream
 from jaxmono.estimators.parts import warn_of_constants
-from jaxmono.kernels.sharding import compiled
+from jaxmono.kernels.runtime.sharding import compiled
 
 # An endless stream stops counting here, short of overflow.
 LAST_COUNT = 2**30

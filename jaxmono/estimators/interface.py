@@ -12,7 +12,7 @@ from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, Module
-from jaxmono.kernels.sharding import compiled, over_streams, scan, streams
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, streams
 
 
 class Estimator(Module, abc.ABC):

@@ -13,7 +13,7 @@ from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.guarded import State
 from jaxmono.estimators.mixture_learner import MixtureLearner
-from jaxmono.kernels.sharding import scan
+from jaxmono.kernels.runtime.sharding import scan
 
 if TYPE_CHECKING:
     import optax

@@ -14,9 +14,9 @@ from jaxmono.densities.histogram import Histogram, bin_of
 from jaxmono.estimators import spline_model
 from jaxmono.estimators.guarded import LAST_COUNT, Guarded, State
 from jaxmono.estimators.spline_model import BINS_IN_CELL, CELLS
-from jaxmono.kernels.pooling import pool
-from jaxmono.kernels.sharding import while_loop
-from jaxmono.kernels.spline import Fit, Model, refit
+from jaxmono.kernels.runtime.sharding import while_loop
+from jaxmono.kernels.schedules.pooling import pool
+from jaxmono.kernels.schedules.spline import Fit, Model, refit
 
 # So many points, spread evenly over the cells, are added to every fit, so that no height is 0.
 _SPARE_POINTS = 0.05

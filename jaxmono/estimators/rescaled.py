@@ -13,7 +13,7 @@ from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.rescaled import Interval
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator, as_estimator, from_the_start, start
-from jaxmono.kernels.sharding import over_streams, scan
+from jaxmono.kernels.runtime.sharding import over_streams, scan
 
 
 class Rescaled(Estimator):

@@ -12,8 +12,8 @@ from jaxmono.core.numerics import is_concrete, log_sum_exp
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities import histogram
 from jaxmono.densities.histogram import Histogram, bin_of
-from jaxmono.kernels.bayes import FEW, Scores
-from jaxmono.kernels.blocks import is_mild
+from jaxmono.kernels.schedules.bayes import FEW, Scores
+from jaxmono.kernels.schedules.blocks import is_mild
 
 # The most entries (cells times experts) that a class is tabulated to.
 MAX_TABLE = 2**24

@@ -11,13 +11,13 @@ from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.rescaled import Interval
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Support
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.grenander import Pieces, fit_sorted
-from jaxmono.kernels.groups import group_sums
-from jaxmono.kernels.moving_fit import moving_fit
-from jaxmono.kernels.running import running_sum
-from jaxmono.kernels.search import count_below
-from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.schedules.grenander import Pieces, fit_sorted
+from jaxmono.kernels.schedules.groups import group_sums
+from jaxmono.kernels.schedules.moving_fit import moving_fit
+from jaxmono.kernels.schedules.running import running_sum
+from jaxmono.kernels.schedules.search import count_below
 
 # By this much a bound such as 1 / 49, times a width of 49, may miss 1.
 ROUNDING = 1e-6

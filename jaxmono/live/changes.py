@@ -22,7 +22,7 @@ from jax.scipy.special import ndtri
 
 from jaxmono.core import checks, containers
 from jaxmono.core.numerics import Values, is_concrete
-from jaxmono.kernels.host import on_host
+from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live.alternatives import Alternatives, alternatives
 from jaxmono.live.draws import Draws
 from jaxmono.live.history import History, Ranks, exact

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.kernels.host import moved_to_host
+from jaxmono.kernels.runtime.host import moved_to_host
 from jaxmono.live.history import Ranks
 from jaxmono.sequential.conformal import tie_draw
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmono.estimators.interface import as_estimator
-from jaxmono.kernels.host import moved_to_host
+from jaxmono.kernels.runtime.host import moved_to_host
 from jaxmono.live.bettor import Bettor
 from jaxmono.live.changes import ChangeFinder
 from jaxmono.live.draws import Draws

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn
 from jaxmono.core.numerics import Values
-from jaxmono.kernels.host import on_host
+from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live import draws, files
 from jaxmono.live.changes import Changes
 from jaxmono.live.engine import Engine

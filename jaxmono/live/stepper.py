@@ -17,7 +17,7 @@ from jax import Array
 from jaxmono.core.numerics import at_least_tiny
 from jaxmono.estimators.guarded import advanced
 from jaxmono.estimators.interface import Estimator
-from jaxmono.kernels.host import compiled_for_latency, on_host
+from jaxmono.kernels.runtime.host import compiled_for_latency, on_host
 
 Packed = tuple[Array, ...]
 

@@ -11,8 +11,8 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.core.printing import described
 from jaxmono.estimators.guarded import log_bets
-from jaxmono.kernels.running import running
-from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.kernels.schedules.running import running
 from jaxmono.sequential.rising import warn_if_rising
 from jaxmono.sequential.wealth import first_crossing
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.sequential.wealth import SequentialTest
 
 

@@ -11,7 +11,7 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
-from jaxmono.kernels.sharding import compiled, streams
+from jaxmono.kernels.runtime.sharding import compiled, streams
 from jaxmono.safeguards.batches import warn_of_values
 from jaxmono.sequential.testing import has_rejected, lagged_bets
 from jaxmono.sequential.wealth import SequentialTest, verdict, wealth_of

@@ -12,7 +12,7 @@ from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
-from jaxmono.kernels.sharding import compiled, streams
+from jaxmono.kernels.runtime.sharding import compiled, streams
 from jaxmono.safeguards import batches
 from jaxmono.sequential.conformal import p_values_by_side
 from jaxmono.sequential.directions import (

@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks, plots
 from jaxmono.core.numerics import log_add_exp
 from jaxmono.core.printing import described
-from jaxmono.kernels.running import maxima_so_far, sums_so_far
-from jaxmono.kernels.sharding import compiled, streams
+from jaxmono.kernels.runtime.sharding import compiled, streams
+from jaxmono.kernels.schedules.running import maxima_so_far, sums_so_far
 from jaxmono.sequential.lags import best_strand, by_strand
 
 

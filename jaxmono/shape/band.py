@@ -16,8 +16,8 @@ from jaxmono.core import checks, plots
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
-from jaxmono.kernels.running import maxima_so_far
-from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.kernels.schedules.running import maxima_so_far
 from jaxmono.safeguards.samples import warn_of_heaps
 from jaxmono.shape.binomial import chance_bounds
 from jaxmono.shape.cells import Grids, Ruler, counted

@@ -18,7 +18,7 @@ from jaxmono.core import checks, plots
 from jaxmono.core.numerics import Values, log_sum_exp
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
-from jaxmono.kernels.sharding import compiled, over_streams, streams
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.safeguards.samples import warn_of_heaps
 from jaxmono.shape.cells import Grids, Ruler, counted
 

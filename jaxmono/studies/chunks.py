@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.kernels.devices import Devices
+from jaxmono.kernels.runtime.devices import Devices
 from jaxmono.studies.jobs import Job, OpenJob
 from jaxmono.studies.totals import Totals
 

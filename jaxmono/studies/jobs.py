@@ -14,7 +14,7 @@ from jaxmono.core import checks, programs
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Module, static
 from jaxmono.estimators.interface import Estimator, as_estimator
-from jaxmono.kernels.draws import for_each_key
+from jaxmono.kernels.schedules.draws import for_each_key
 from jaxmono.studies.totals import Layout, Measured
 
 NOT_UNDER_TRANSFORMATIONS = (

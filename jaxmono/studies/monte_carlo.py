@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxmono.core import programs
 from jaxmono.core.pytree import static
-from jaxmono.kernels.draws import for_each_key
+from jaxmono.kernels.schedules.draws import for_each_key
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner

@@ -13,7 +13,7 @@ from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
 from jaxmono.estimators.interface import Estimator
-from jaxmono.kernels.running import running_sum
+from jaxmono.kernels.schedules.running import running_sum
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmono as jm
-from jaxmono.kernels.sorting import sorted_together
+from jaxmono.kernels.schedules.sorting import sorted_together
 from marks import slow
 from oracles import weighted_grenander
 

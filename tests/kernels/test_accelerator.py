@@ -13,9 +13,9 @@ import jaxmono as jm
 import oracles
 import streams
 from jaxmono.estimators import spline_model
-from jaxmono.kernels import dispatch
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.hindsight import best_log_likelihoods
+from jaxmono.kernels.runtime import dispatch
+from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.schedules.hindsight import best_log_likelihoods
 from jaxmono.studies.regret import hindsight
 
 pytestmark = pytest.mark.slow

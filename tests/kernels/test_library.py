@@ -11,9 +11,9 @@ from packaging import tags
 
 import jaxmono as jm
 from jaxmono.cli.main import main
-from jaxmono.kernels import build, library
-from jaxmono.kernels.dispatch import Operation
-from jaxmono.kernels.draws import random_bits
+from jaxmono.kernels.native import build, library
+from jaxmono.kernels.runtime.dispatch import Operation
+from jaxmono.kernels.schedules.draws import random_bits
 
 needs_kernels = pytest.mark.skipif(not (build.BUILT / build.STAMP).exists(), reason="not built")
 
@@ -31,7 +31,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def stocked(folder):
-    return shutil.copytree(build.SOURCES.with_name("built"), folder, dirs_exist_ok=True)
+    return shutil.copytree(build.SOURCES / "built", folder, dirs_exist_ok=True)
 
 
 def fit():

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmono as jm
 import oracles
-from jaxmono.kernels.host import compiled_for_latency
+from jaxmono.kernels.runtime.host import compiled_for_latency
 
 SAVED = Path(__file__).parents[1] / "data"
 

@@ -4,12 +4,13 @@ import sys
 import pytest
 
 import jaxmono as jm
-from jaxmono.kernels import library, memory
-from jaxmono.kernels.devices import Devices
+from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime import memory
+from jaxmono.kernels.runtime.devices import Devices
 
 PEAK = """
 import re, sys, jax, jaxmono as jm
-from jaxmono.kernels.devices import Devices
+from jaxmono.kernels.runtime.devices import Devices
 
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])

@@ -17,8 +17,8 @@ from jaxmono.cli.monitoring.report import Report
 from jaxmono.cli.monitoring.settings import Settings
 from jaxmono.cli.reading import Column
 from jaxmono.cli.reading.layout import plain
-from jaxmono.kernels import library
-from jaxmono.kernels.host import compiling_quickly
+from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime.host import compiling_quickly
 
 _BRIEF = 10_000  # Up to this many values take less time to test than optimising the test does.
 _HORIZON = 1000  # for which the lattice is made, where a stream's length is not known

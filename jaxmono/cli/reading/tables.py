@@ -13,7 +13,7 @@ from jaxmono.cli.reading.column import require_few_enough
 from jaxmono.cli.reading.delimiters import Row
 from jaxmono.cli.reading.layout import SAMPLE, Layout, layout_of, named_by_comment, plain, select
 from jaxmono.cli.reading.numbers import as_digit, is_number, tidy
-from jaxmono.kernels.threads import in_threads
+from jaxmono.kernels.runtime.threads import in_threads
 
 _FIRST_LINES = 100_000  # which may all be comments
 

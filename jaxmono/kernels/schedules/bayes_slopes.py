@@ -16,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmono.core.checks import from_first
 from jaxmono.core.derivatives import is_moving
 from jaxmono.core.numerics import LongSum
-from jaxmono.kernels.bayes import FEW, Scores, bayes, prepared, table_scratch
-from jaxmono.kernels.blocks import MOST_STEPS, Block, with_whole_heads
-from jaxmono.kernels.dispatch import Operation
-from jaxmono.kernels.sharding import scan, varying_together
+from jaxmono.kernels.runtime.dispatch import Operation
+from jaxmono.kernels.runtime.sharding import scan, varying_together
+from jaxmono.kernels.schedules.bayes import FEW, Scores, bayes, prepared, table_scratch
+from jaxmono.kernels.schedules.blocks import MOST_STEPS, Block, with_whole_heads
 
 
 def _by_blocks(steps: Array, filler: int) -> Array:

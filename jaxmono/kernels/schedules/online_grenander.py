@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification
-from jaxmono.kernels import bounded
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.dispatch import Operation, Target
-from jaxmono.kernels.grenander import fit_sorted
-from jaxmono.kernels.hull_tree import tree_depth, tree_slopes
-from jaxmono.kernels.search import count_below
-from jaxmono.kernels.sorting import sort_positive
+from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.schedules import bounded
+from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.schedules.grenander import fit_sorted
+from jaxmono.kernels.schedules.hull_tree import tree_depth, tree_slopes
+from jaxmono.kernels.schedules.search import count_below
+from jaxmono.kernels.schedules.sorting import sort_positive
 
 
 def _leaves(x: Array, size: int) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmono.kernels import library
-from jaxmono.kernels.dispatch import scratch_bytes
-from jaxmono.kernels.host import known_options
-from jaxmono.kernels.memory import host_memory
-from jaxmono.kernels.threads import cpu_cores
+from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime.dispatch import scratch_bytes
+from jaxmono.kernels.runtime.host import known_options
+from jaxmono.kernels.runtime.memory import host_memory
+from jaxmono.kernels.runtime.threads import cpu_cores
 
 T = TypeVar("T")
 

@@ -12,7 +12,9 @@ from jax import Array, lax
 
 from jaxmono.core.checks import from_first
 from jaxmono.core.numerics import LongSum
-from jaxmono.kernels.blocks import (
+from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.schedules.blocks import (
     MILD_STEPS,
     MOST_STEPS,
     WRITTEN_STEPS,
@@ -22,8 +24,6 @@ from jaxmono.kernels.blocks import (
     with_true_zeros,
     with_whole_heads,
 )
-from jaxmono.kernels.dispatch import Operation, Target
-from jaxmono.kernels.sharding import scan
 
 FEW = 32  # members, whose log-weights are cheap to store at every step
 _SPANS = 32  # in a stream, unless one would then hold too many log-weights
@@ -143,7 +143,7 @@ def table_scratch(weights: object, scores: Scores, *_: object) -> int:
     return 16 * rows * (members + _PADDING)
 
 
-# `jaxmono.kernels.bayes_slopes.reweigh` describes this, and gives it a quicker derivative.
+# `bayes_slopes.reweigh` describes this, and gives it a quicker derivative.
 bayes = Operation(
     "bayes",
     _schedule,

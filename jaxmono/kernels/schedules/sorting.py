@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core.numerics import integer_like
-from jaxmono.kernels.dispatch import Operation, Target
+from jaxmono.kernels.runtime.dispatch import Operation, Target
 
 
 def _schedule(x: Array, target: Target) -> Array:

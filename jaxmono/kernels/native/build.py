@@ -14,8 +14,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-SOURCES = Path(__file__).parent / "native"
-BUILT = Path(__file__).parent / "built"
+SOURCES = Path(__file__).parent
+BUILT = SOURCES / "built"
 STAMP = "stamp.json"
 WARNINGS_AS_ERRORS = ("-Wall", "-Wextra", "-Wshadow", "-Werror")
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, row_max
-from jaxmono.kernels import fixed_share
-from jaxmono.kernels.bayes import Scores, table_scratch
-from jaxmono.kernels.dispatch import Operation, Target
-from jaxmono.kernels.sharding import scan
+from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.schedules import fixed_share
+from jaxmono.kernels.schedules.bayes import Scores, table_scratch
 
 _SPANS = 16  # in a stream, unless one would then hold too many log-weights
 _LEAST_STEPS, _MOST_WEIGHTS = 64, 2**22

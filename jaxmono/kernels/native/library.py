@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jaxlib
 
-from jaxmono.kernels import build
+from jaxmono.kernels.native import build
 
 TARGET = "jaxmono"
 _REMEDY = "For the fast path, install a C++17 compiler (GCC or Clang) and reinstall jaxmono"

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxmono.kernels import ffi
+from jaxmono.kernels.native import ffi
 
 
 @functools.cache

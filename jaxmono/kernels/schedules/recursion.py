@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import log_or_minus_infinity
-from jaxmono.kernels.bayes import Scores, table_scratch
-from jaxmono.kernels.dispatch import Operation, Target, unrolling
-from jaxmono.kernels.sharding import scan
+from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
+from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.schedules.bayes import Scores, table_scratch
 
 
 def _schedule(

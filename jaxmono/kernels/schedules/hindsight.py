@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.dispatch import Operation, Target
-from jaxmono.kernels.grenander import fit_sorted, scratch
+from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.schedules.grenander import fit_sorted, scratch
 
 # An accelerator makes up to so many fits at once, of up to so many points in all.
 _MOST_FITS, _MOST_POINTS = 32, 2**24

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification
-from jaxmono.kernels.bounded import Bounds
-from jaxmono.kernels.grenander import Pieces, fit_sorted
-from jaxmono.kernels.groups import group_sums
-from jaxmono.kernels.search import count_below
-from jaxmono.kernels.weighted_fit import fit_weighted
+from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.schedules.grenander import Pieces, fit_sorted
+from jaxmono.kernels.schedules.groups import group_sums
+from jaxmono.kernels.schedules.search import count_below
+from jaxmono.kernels.schedules.weighted_fit import fit_weighted
 
 
 def _log(x: Array, wanted: Array) -> Array:

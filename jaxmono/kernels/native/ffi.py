@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 
-from jaxmono.kernels import library
+from jaxmono.kernels.native import library
 
 # Whether the program that is being lowered lets a kernel's results take its operands' memory.
 writes_in_place = contextvars.ContextVar("writes_in_place", default=True)

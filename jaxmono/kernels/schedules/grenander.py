@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification, settled
-from jaxmono.kernels import bounded
-from jaxmono.kernels.bounded import Bounds, Edge, Turn, Vertex
-from jaxmono.kernels.dispatch import Operation
-from jaxmono.kernels.groups import packed
-from jaxmono.kernels.pooling import pool
+from jaxmono.kernels.runtime.dispatch import Operation
+from jaxmono.kernels.schedules import bounded
+from jaxmono.kernels.schedules.bounded import Bounds, Edge, Turn, Vertex
+from jaxmono.kernels.schedules.groups import packed
+from jaxmono.kernels.schedules.pooling import pool
 
 
 class Pieces(NamedTuple):

@@ -19,8 +19,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmono.core.programs import equations
-from jaxmono.kernels import ffi, library
-from jaxmono.kernels.sharding import varying_together
+from jaxmono.kernels.native import ffi, library
+from jaxmono.kernels.runtime.sharding import varying_together
 
 # What a schedule is traced for.
 Target = Literal["accelerator", "cpu", "derivative"]

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmono.kernels import bounded
-from jaxmono.kernels.bounded import Bounds, Edge, Scaling, Turn, Vertex
-from jaxmono.kernels.dispatch import Target
-from jaxmono.kernels.sharding import repeat, scan
+from jaxmono.kernels.runtime.dispatch import Target
+from jaxmono.kernels.runtime.sharding import repeat, scan
+from jaxmono.kernels.schedules import bounded
+from jaxmono.kernels.schedules.bounded import Bounds, Edge, Scaling, Turn, Vertex
 
 T = TypeVar("T")
 Flags = Sequence[Array]

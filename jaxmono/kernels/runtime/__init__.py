@@ -1,0 +1,1 @@
+"""How operations are dispatched, and how work is spread over devices and threads."""
