@@ -19,9 +19,9 @@ def _compile_quickly(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", quick)
 
 
-@pytest.fixture(scope="module", params=["kernels", slow("arrays")])
+@pytest.fixture(scope="module", params=["kernels", slow("arrays"), slow("warp")])
 def either_path(request):
-    """The compiled kernels, then the array schedules."""
+    """The C++ kernels, then the array schedules, then the GPU's kernels on the CPU."""
     if request.param == "kernels" and not library.is_ready():
         pytest.skip(library.description())
     return request.param
@@ -32,11 +32,13 @@ _PATHS_TAKEN = ["kernels"]
 
 @pytest.fixture(autouse=True)
 def _take_path(request, monkeypatch):
-    """Only a test that asks for the array schedules gets them, whichever test came before it."""
+    """Only a test that asks for another path gets it, whichever test came before it."""
     asks = "either_path" in request.fixturenames
     path = request.getfixturevalue("either_path") if asks else "kernels"
     if path == "arrays":
         monkeypatch.setattr(library, "is_ready", lambda: False)
+    if path == "warp":
+        monkeypatch.setenv("JAXMONO_KERNELS", "warp")
     # The path is chosen as a program is lowered, so no lowered program may cross over.
     if path != _PATHS_TAKEN[-1]:
         _PATHS_TAKEN.append(path)

@@ -70,8 +70,8 @@ def share(seat: Seat) -> list[int] | None:
     if visible < seat.processes:
         raise ValueError(
             f"There are {seat.processes} processes on this host, and only {visible}"
-            f" GPU{'s' * (visible > 1)} for them. Start at most one process for each GPU, or pass"
-            " --local-devices to share them, or set JAX_PLATFORMS=cpu."
+            f" GPU{'s' * (visible > 1)} for them. Processes cannot share a GPU, so start at most"
+            " one for each, or set JAX_PLATFORMS=cpu."
         )
     first, end = (visible * place // seat.processes for place in (seat.place, seat.place + 1))
     return list(range(first, end))

@@ -11,7 +11,7 @@ import jax
 
 import jaxmono
 from jaxmono.cli import benchmark, fit, monitor, paper, study
-from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime.dispatch import descriptions
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,10 +19,20 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
+class _Version(argparse.Action):
+    """Finding what a GPU would run starts Warp, so that waits until the flag is given."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        platforms = "; ".join(f"{name.upper()}: {runs}" for name, runs in descriptions().items())
+        print(f"jaxmono {jaxmono.__version__} ({platforms})")
+        parser.exit()
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmono", description=jaxmono.__doc__)
-    version = f"jaxmono {jaxmono.__version__} ({library.description()})"
-    parser.add_argument("--version", action="version", version=version)
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, help="show the version, and what each platform runs"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (study, fit, monitor, paper, benchmark):
         name, purpose = module.__name__.rpartition(".")[2], module.__doc__

@@ -12,8 +12,8 @@ from jaxmono import densities, experts
 from jaxmono.core.pytree import Carrier
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.interface import Estimator
-from jaxmono.kernels.native import library
 from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.kernels.runtime.dispatch import descriptions
 from jaxmono.kernels.runtime.threads import cpu_cores
 from jaxmono.storage.archive import versions
 from jaxmono.studies import chunks, jobs
@@ -37,7 +37,7 @@ def environment() -> dict[str, Any]:
         "device": device.device_kind,
         "devices": jax.device_count(),
         "cpu_cores": cpu_cores(),
-        "kernels": library.description(),
+        "kernels": descriptions()["cpu" if device.platform == "cpu" else "cuda"],
         "machine": platform.machine(),
         "versions": {"python": platform.python_version(), **versions()},
     }

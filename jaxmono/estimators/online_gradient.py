@@ -1,30 +1,23 @@
 """Online gradient descent on a mixture of uniform densities, with any optax optimiser."""
 
-import functools
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmono.core.numerics import Values, default_float, log_or_minus_infinity, log_sum_exp, row_max
+from jaxmono.core.numerics import Values, default_float
 from jaxmono.core.pytree import static
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.guarded import State
 from jaxmono.estimators.mixture_learner import MixtureLearner
 from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.schedules import descent
 
 if TYPE_CHECKING:
     import optax
-
-
-@functools.cache
-def _default_optimizer() -> "optax.GradientTransformation":
-    # Made once, so that default estimators share compiled code; optax is slow to import.
-    import optax
-
-    return optax.adam(lambda count: 0.5 / jnp.sqrt(jnp.asarray(count, float) + 10))
 
 
 def _name(optimizer: Any) -> str:
@@ -42,12 +35,6 @@ def _name(optimizer: Any) -> str:
         return makers([cell.cell_contents for cell in function.__closure__ or ()])
 
     return " + ".join(dict.fromkeys(makers(optimizer)))
-
-
-def _typed_as(new: Any, old: Any) -> Array:
-    """A loop's state must keep its types. A random key does so by itself."""
-    new, dtype = jnp.asarray(new), jnp.asarray(old).dtype
-    return new if new.dtype == dtype and not new.weak_type else new.astype(dtype)
 
 
 class _Memory(NamedTuple):
@@ -84,25 +71,25 @@ class OnlineGradient(MixtureLearner):
         components: Histogram | None = None,
         log_prior: Values | None = None,
     ) -> None:
-        optimizer = _default_optimizer() if optimizer is None else optimizer
+        optimizer = descent.default_optimizer() if optimizer is None else optimizer
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(f"optimizer is {optimizer!r}. Pass one such as optax.adam(0.05).")
         self._adopt(components, log_prior)
         self._set(optimizer=optimizer)
-        if optimizer is not _default_optimizer():
+        if optimizer is not descent.default_optimizer():
             self._require_usable_optimizer()
 
     def __getstate__(self) -> dict[str, Any]:
         # No optimiser can be pickled, but the default one can be made again.
-        is_default = self.optimizer is _default_optimizer()
+        is_default = self.optimizer is descent.default_optimizer()
         return vars(self) | ({"optimizer": None} if is_default else {})
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self._set(**fields | {"optimizer": fields["optimizer"] or _default_optimizer()})
+        self._set(**fields | {"optimizer": fields["optimizer"] or descent.default_optimizer()})
 
     def _require_usable_optimizer(self) -> None:
         def one_step(logits: Array) -> Any:
-            return self._learn(_Memory(logits, self.optimizer.init(logits)), logits)
+            return descent.step(self.optimizer, (logits, self.optimizer.init(logits)), logits)
 
         try:
             jax.eval_shape(one_step, jax.ShapeDtypeStruct((self.table.size,), default_float()))
@@ -122,30 +109,9 @@ class OnlineGradient(MixtureLearner):
 
     def _advance(self, state: State, xs: Array) -> tuple[_Memory, Array]:
         if self.table.grid is None:
-            return scan(lambda memory, x: self._learn(memory, self.table.at(x)), state.memory, xs)
-        # The search for every cell comes first, in one wide step.
-        rows, steps = self.table.scores(xs)
-        return scan(lambda memory, row: self._learn(memory, rows[row]), state.memory, steps)
-
-    def _learn(self, memory: _Memory, log_heights: Array) -> tuple[_Memory, Array]:
-        import optax
-
-        def loss(logits: Array) -> Array:
-            return -log_sum_exp(weights.normalised(logits) + log_heights)
-
-        logits, before = memory
-        # The gradient is the weights less their posterior. This way the two share each reduction.
-        both = jnp.stack([logits, logits + log_heights])
-        peaks = jnp.maximum(row_max(both), jnp.finfo(both.dtype).min)
-        plain = jnp.exp(both - peaks[:, None])
-        sums = plain.sum(axis=1)
-        shares = plain / jnp.where(sums > 0, sums, 1)[:, None]
-        gradient = jnp.where(sums[1] > 0, shares[0] - shares[1], 0)
-        value = (peaks[0] - peaks[1]) - log_or_minus_infinity(sums[1] / sums[0])
-        updates, after = optax.with_extra_args_support(self.optimizer).update(
-            gradient, before, logits, value=value, grad=gradient, value_fn=loss
-        )
-        if updates.shape != logits.shape:
-            raise ValueError(f"its update has shape {updates.shape}, not {logits.shape}")
-        after = jax.tree.map(_typed_as, after, before)
-        return _Memory(logits + updates.astype(logits.dtype), after), -value
+            learn = partial(descent.step, self.optimizer)
+            memory, log_f = scan(lambda now, x: learn(now, self.table.at(x)), (*state.memory,), xs)
+        else:
+            # The search for every cell comes first, in one wide step.
+            memory, log_f = descent.descend(self.optimizer, (*state.memory,), self.table.scores(xs))
+        return _Memory(*memory), log_f

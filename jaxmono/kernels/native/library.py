@@ -1,20 +1,25 @@
 """Find the compiled kernels that suit this processor, and hand them to XLA."""
 
+import contextvars
 import ctypes
 import functools
 import json
-import os
 import re
-import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
+import numpy as np
 
 from jaxmono.kernels.native import build
+from jaxmono.kernels.runtime import custom_calls, switch
 
 TARGET = "jaxmono"
 _REMEDY = "For the fast path, install a C++17 compiler (GCC or Clang) and reinstall jaxmono"
+
+# Whether the program that is being lowered lets a kernel's results take its operands' memory.
+writes_in_place = contextvars.ContextVar("writes_in_place", default=True)
 
 
 class Choice(NamedTuple):
@@ -46,8 +51,8 @@ def _load(cap: str) -> Choice:
 
 @functools.cache
 def choice() -> Choice:
-    setting = os.environ.get("JAXMONO_KERNELS", "").strip().lower()
-    if setting in ("0", "false", "no", "off"):
+    setting = switch.setting()
+    if setting in switch.OFF:
         return Choice(None, f"JAXMONO_KERNELS={setting}", wanted=False)
     try:
         return _load(setting)
@@ -76,14 +81,20 @@ def is_ready() -> bool:
         else:
             return True
     if wanted:
-        warn_of_schedules(reason, _REMEDY)
+        switch.warn_of_schedules(reason, _REMEDY)
     return False
 
 
-def warn_of_schedules(reason: str, remedy: str) -> None:
-    warnings.warn(
-        f"jaxmono is running its slower array schedules, because {reason}. {remedy};"
-        " or set JAXMONO_KERNELS=0 to silence this.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+def lower(context: Any, values: Sequence[Any], call: Any) -> Any:
+    """Lower an operation to a call of its C++ kernel."""
+
+    def target(markers: int) -> tuple[str, dict[str, Any]]:
+        return TARGET, {"kernel": call.operation.kernel, "markers": np.int64(markers)}
+
+    aliases = {
+        operand: result
+        for operand, result in call.operation.in_place
+        if writes_in_place.get()
+        and context.avals_in[operand].shape == context.avals_out[result].shape
+    }
+    return custom_calls.lower(context, values, call, target, aliases)

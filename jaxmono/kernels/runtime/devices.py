@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmono.kernels.native import library
-from jaxmono.kernels.runtime.dispatch import scratch_bytes
+from jaxmono.kernels.runtime.dispatch import runs_native, scratch_bytes
 from jaxmono.kernels.runtime.host import known_options
 from jaxmono.kernels.runtime.memory import host_memory
 from jaxmono.kernels.runtime.threads import cpu_cores
@@ -18,6 +17,8 @@ T = TypeVar("T")
 
 # Observations a device takes at once: a CPU wants them in cache, an accelerator wants many.
 _CPU_OBSERVATIONS, _ACCELERATOR_OBSERVATIONS = 2**18, 2**24
+# The bytes assumed of one that does not report its memory, as with JAX's "platform" allocator.
+_SMALLEST_ACCELERATOR = 4 * 2**30
 _AXIS = "replications"
 
 
@@ -73,14 +74,14 @@ class Devices(NamedTuple):
         """Bytes on each device. CPU devices of one host share its memory."""
         if limit := (self.local[0].memory_stats() or {}).get("bytes_limit"):
             return limit
-        return host_memory() // len(self.local)
+        return host_memory() // len(self.local) if self.on_cpu else _SMALLEST_ACCELERATOR
 
     def peak_bytes(self, program: Any, compiled: Any) -> int:
         """What one call needs on one device: XLA's own account, and the kernels' scratch."""
         use = compiled.memory_analysis()
         parts = ("temp", "argument", "output") if use else ()
         known = sum(getattr(use, f"{part}_size_in_bytes") for part in parts)
-        runs_kernels = self.on_cpu and library.is_ready()
+        runs_kernels = self.on_cpu and runs_native()
         return max(known + (scratch_bytes(program, cpu_cores()) if runs_kernels else 0), 1)
 
     def compile(self, lowered: Any) -> Any:

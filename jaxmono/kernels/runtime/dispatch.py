@@ -1,8 +1,8 @@
 """How every operation is dispatched, batched, sharded and differentiated.
 
 An operation is a function of one stream. It stays one JAX primitive until the program is
-lowered, and only then becomes either a call of its C++ kernel or its array schedule. `vmap`
-just records the batch, so the two see the same axes, and derivatives are the schedule's own.
+lowered, and only then becomes its C++ kernel, its Warp kernels or its array schedule. `vmap`
+just records the batch, so all three see the same axes, and derivatives are the schedule's own.
 """
 
 import dataclasses
@@ -19,8 +19,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmono.core.programs import equations
-from jaxmono.kernels.native import ffi, library
+from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime import custom_calls, switch
 from jaxmono.kernels.runtime.sharding import varying_together
+from jaxmono.kernels.warp import backend
 
 # What a schedule is traced for.
 Target = Literal["accelerator", "cpu", "derivative"]
@@ -50,6 +52,11 @@ class Operation:
     transpose: Callable[[], "Operation"] | None = None
     # From the operands' shapes and dtypes, the bytes that its kernel allocates for one stream.
     scratch: Callable[..., int] = lambda *operands: 0
+    warp: str | None = None  # the file in warp/ that has its kernels for a GPU
+    # From the number of streams and one's operands, whether those beat its schedule on a GPU.
+    warp_pays: Callable[..., bool] = lambda streams, *operands: True
+    # If it is only a custom call and has no schedule, this lowers it for a platform.
+    lowering: Callable[..., Any] | None = None
 
     def __call__(self, *operands: Any, **settings: Any) -> Any:
         arrays, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, operands))
@@ -82,22 +89,41 @@ class _Call(NamedTuple):
     def batch(self) -> tuple[int, ...]:
         return tuple(axis.size for axis in self.axes)
 
-    def schedule(
-        self, *arrays: Array, target: Target, in_turns: bool = False, streams: int = 1
+    @property
+    def streams(self) -> int:
+        """The size of the batch, as far as that is known."""
+        return math.prod(size for size in self.batch if isinstance(size, int))
+
+    def one_stream(self, avals: Sequence[Any]) -> Any:
+        """The shapes and dtypes of one stream's operands, given those of the batch's."""
+        likes = [
+            jax.ShapeDtypeStruct(
+                aval.shape[sum(axis.mapped[i] for axis in self.axes) :], aval.dtype
+            )
+            for i, aval in enumerate(avals)
+        ]
+        return jax.tree.unflatten(self.structure, likes)
+
+    def schedule(self, *arrays: Array, target: Target, in_turns: bool = False) -> list[Array]:
+        told: dict[str, Any] = {"target": target} if self.operation.tuned else {}
+        told |= {"streams": self.streams} if self.operation.sized else {}
+        function = functools.partial(self.operation.schedule, **told)
+        return self.over_batch(function, *arrays, in_turns=in_turns)
+
+    def over_batch(
+        self, function: Callable[..., Any], *arrays: Array, in_turns: bool = False
     ) -> list[Array]:
+        """Apply a function of one stream's operands and of the settings to every stream."""
         if not self.axes:
             operands = jax.tree.unflatten(self.structure, arrays)
-            settings = dict(self.settings) | ({"target": target} if self.operation.tuned else {})
-            settings |= {"streams": streams} if self.operation.sized else {}
-            return jax.tree.leaves(self.operation.schedule(*operands, **settings))
+            return jax.tree.leaves(function(*operands, **dict(self.settings)))
         mapped, inner = self.axes[0].mapped, self._replace(axes=self.axes[1:])
-        streams *= self.axes[0].size if isinstance(self.axes[0].size, int) else 1
 
         def one(parts: list[Array | None]) -> list[Array]:
             whole = (
                 array if part is None else part for array, part in zip(arrays, parts, strict=True)
             )
-            return inner.schedule(*whole, target=target, in_turns=in_turns, streams=streams)
+            return inner.over_batch(function, *whole, in_turns=in_turns)
 
         parts = [
             array if is_mapped else None for array, is_mapped in zip(arrays, mapped, strict=True)
@@ -109,18 +135,23 @@ _primitive = Primitive("jaxmono")
 _primitive.multiple_results = True
 
 
+def runs_native() -> bool:
+    """Whether CPU programs call the C++ kernels."""
+    return switch.setting() != switch.WARP and library.is_ready()
+
+
+def descriptions() -> dict[str, str]:
+    """What each platform runs, in a few words. This starts Warp, if it is installed."""
+    cpu = backend.description("cpu") if switch.setting() == switch.WARP else library.description()
+    return {"cpu": cpu, "cuda": backend.description("cuda")}
+
+
 def scratch_bytes(program: Any, threads: int) -> int:
-    """The most that a traced program's kernels allocate at once, which XLA does not know of."""
+    """The most that a traced program's C++ kernels allocate at once, which XLA does not know of."""
 
     def needed(call: _Call, arrays: Sequence[Any]) -> int:
-        likes = [
-            jax.ShapeDtypeStruct(
-                array.aval.shape[sum(axis.mapped[place] for axis in call.axes) :], array.aval.dtype
-            )
-            for place, array in enumerate(arrays)
-        ]
-        each = call.operation.scratch(*jax.tree.unflatten(call.structure, likes))
-        return each * min(threads, math.prod(call.batch))
+        each = call.operation.scratch(*call.one_stream([array.aval for array in arrays]))
+        return each * min(threads, call.streams)
 
     ours = (equation for equation in equations(program.jaxpr) if equation.primitive is _primitive)
     return max((needed(each.params["call"], each.invars) for each in ours), default=0)
@@ -139,7 +170,9 @@ def _evaluate(*arrays: Array, call: _Call) -> list[Array]:
 
 @_primitive.def_abstract_eval
 def _types(*avals: Any, call: _Call) -> list[Any]:
-    return [ffi.reshaped(avals[0], call.batch + shape, dtype) for shape, dtype in call.results]
+    return [
+        custom_calls.reshaped(avals[0], call.batch + shape, dtype) for shape, dtype in call.results
+    ]
 
 
 def _batch(_: Any, arrays: Sequence[Array], dims: Sequence[int | None], *, call: _Call) -> Any:
@@ -187,29 +220,41 @@ def _lower_schedule(
     return mlir.lower_fun(schedule, multiple_results=True)(context, *values)
 
 
-def _lower_on_cpu(context: Any, *values: Any, call: _Call) -> Any:
-    in_turns = False
+def _lower_kernel(context: Any, values: Sequence[Any], call: _Call, platform: str) -> Any:
+    """Lower a call to the kernels of a platform, or return None if it must take its schedule."""
+    if not switch.allows_kernels() or any(0 in aval.shape for aval in context.avals_in):
+        return None
+    if platform == "cuda" or switch.setting() == switch.WARP:
+        return backend.lower(context, values, call, platform)
+    ready = call.operation.kernel and library.is_ready()
+    return library.lower(context, values, call) if ready else None
+
+
+def _lower(context: Any, *values: Any, call: _Call, platform: str) -> Any:
+    if call.operation.lowering:
+        return call.operation.lowering(context, values, call, platform)
+    on_cpu, in_turns = platform == "cpu", False
     # This leans on parts of JAX that may change in any release, and a schedule needs none of them.
     try:
         # An exported program must run where jaxmono is not installed.
         if not context.module_context.lowering_parameters.for_export:
-            partitions, empty = (
-                ffi.partitions_of(context),
-                any(0 in a.shape for a in context.avals_in),
+            in_turns = (
+                on_cpu and call.operation.in_turns and custom_calls.partitions_of(context) == 1
             )
-            in_turns = call.operation.in_turns and partitions == 1
-            if call.operation.kernel and not empty and library.is_ready():
-                # A context serves only once, and the schedule may yet need this one.
-                return ffi.lower_kernel(context.replace(), values, call, partitions)
+            # A context serves only once, and the schedule may yet need this one.
+            if (results := _lower_kernel(context.replace(), values, call, platform)) is not None:
+                return results
     except Exception as error:
-        library.warn_of_schedules(
+        switch.warn_of_schedules(
             f"JAX {jax.__version__} cannot call the kernels ({error!r:.200})", "Upgrade jaxmono"
         )
-    return _lower_schedule(context, *values, call=call, target="cpu", in_turns=in_turns)
+    target: Target = "cpu" if on_cpu else "accelerator"
+    return _lower_schedule(context, *values, call=call, target=target, in_turns=in_turns)
 
 
 batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
 mlir.register_lowering(_primitive, _lower_schedule)
-mlir.register_lowering(_primitive, _lower_on_cpu, platform="cpu")
+for _platform in ("cpu", "cuda"):
+    mlir.register_lowering(_primitive, functools.partial(_lower, platform=_platform), _platform)

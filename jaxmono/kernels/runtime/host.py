@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxmono.kernels.native import ffi
+from jaxmono.kernels.native import library
 
 
 @functools.cache
@@ -58,11 +58,11 @@ def compiled_for_latency(function: Callable[..., Any], *shapes: Any) -> jax.stag
         xla_disable_hlo_passes="cpu-parallel-task-assigner",
     )
     # Writing in place would start the program with many copies, which XLA shares among threads.
-    token = ffi.writes_in_place.set(False)
+    token = library.writes_in_place.set(False)
     try:
         return jax.jit(function, compiler_options=options).lower(*shapes).compile()
     finally:
-        ffi.writes_in_place.reset(token)
+        library.writes_in_place.reset(token)
 
 
 @contextlib.contextmanager

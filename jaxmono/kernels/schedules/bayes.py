@@ -43,6 +43,11 @@ class Scores(NamedTuple):
         return cls(rows, jnp.arange(len(rows), dtype=jnp.int32))
 
 
+def has_many_steps(streams: int, state: object, scores: Scores, *_: object) -> bool:
+    """Whether a learner has enough steps to repay the launch of a Warp kernel."""
+    return scores.steps.size >= 8
+
+
 def _impossible(rows: Array, log_weights: LongSum, nested: bool) -> Array:
     """[r]: the rows that every member with weight rules out by the time that they come.
 

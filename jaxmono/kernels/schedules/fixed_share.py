@@ -6,7 +6,7 @@ from jax import Array
 from jaxmono.core.numerics import LongSum, log_add_exp, log_or_minus_infinity, log_sum_exp
 from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.bayes import Scores, table_scratch
+from jaxmono.kernels.schedules.bayes import Scores, has_many_steps, table_scratch
 
 
 def in_order(
@@ -45,4 +45,6 @@ share = Operation(
     tuned=True,
     in_place=((0, 0), (1, 1)),
     scratch=table_scratch,
+    warp="fixed_share",
+    warp_pays=has_many_steps,
 )

@@ -45,7 +45,7 @@ def _results(x: Array, bounds: Bounds, times: tuple[int, ...]) -> jax.ShapeDtype
     return jax.ShapeDtypeStruct((len(times),), x.dtype)
 
 
-_fits = Operation(None, _schedule, _results, tuned=True, scratch=scratch)
+_fits = Operation(None, _schedule, _results, tuned=True, scratch=scratch, warp="hindsight")
 
 
 def best_log_likelihoods(x: Array, times: tuple[int, ...], bounds: Bounds) -> Array:

@@ -33,7 +33,7 @@ _VERTICAL, _FLAT, _EMPTY = 0, 1, 2
 _STAGES = 5
 
 
-def _at(field: Array, rows: Array) -> Array:
+def _at(field: Array, rows: Array | tuple[Array, Array]) -> Array:
     return field.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -87,7 +87,8 @@ class _Tree(NamedTuple):
 
     def moved(self, cursor: _Cursor, left: Array, right: Array) -> _Cursor:
         place = jnp.maximum(cursor.row - (self.rows - self.links.divide.size), 0)
-        child = _at(self.links.children.ravel(), 2 * place + right.astype(jnp.int32))
+        # Twice a place need not fit in 32 bits, so the two children keep an axis of their own.
+        child = _at(self.links.children.reshape(-1, 2), (place, right.astype(jnp.int32)))
         passed = jnp.where(right, _at(self.links.left_count.ravel(), place), 0)
         return _Cursor(jnp.where(left | right, child, cursor.row), cursor.below + passed)
 

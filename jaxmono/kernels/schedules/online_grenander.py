@@ -47,19 +47,33 @@ def _scratch(x: Array, *_: object) -> int:
 # The scores of a stream [n] in (0, 1], from step `start` up to `stop`. The others are 0. It
 # has no derivative.
 online_log_heights = Operation(
-    "online_grenander", _schedule, lambda x, *_: x, in_turns=True, tuned=True, scratch=_scratch
+    "online_grenander",
+    _schedule,
+    lambda x, *_: x,
+    in_turns=True,
+    tuned=True,
+    scratch=_scratch,
+    warp="online_grenander",
 )
+
+
+def inserted(ordered: Array, x: Array) -> Array:
+    """Sorted numbers with one more among them, and without the greatest."""
+    return jnp.minimum(ordered, jnp.maximum(jnp.concatenate([x[None], ordered[:-1]]), x))
 
 
 def _step(ordered: Array, held: Array, x: Array, bounds: Bounds) -> tuple[Array, Array]:
     counted = jnp.arange(ordered.size, dtype=jnp.int32) < jnp.minimum(held, ordered.size - 1)
     fit = fit_sorted(ordered, counted, bounds, True)
-    inserted = jnp.minimum(ordered, jnp.maximum(jnp.concatenate([x[None], ordered[:-1]]), x))
-    return inserted, jnp.log(fit.heights[count_below(fit.ends[:-1], x)])
+    return inserted(ordered, x), jnp.log(fit.heights[count_below(fit.ends[:-1], x)])
 
 
 # The first `held` of `ordered` are a sorted past, and the rest are 1. The results are that array
 # with one more point x in (0, 1], and the score of x. It has no derivative.
 score_and_insert = Operation(
-    "grenander_step", _step, lambda ordered, held, x, bounds: (ordered, x), in_place=((0, 0),)
+    "grenander_step",
+    _step,
+    lambda ordered, held, x, bounds: (ordered, x),
+    in_place=((0, 0),),
+    warp="grenander_step",
 )

@@ -107,9 +107,13 @@ def _join(
     return Pooled(jnp.where(moved, level, fit), pooled.starts & ~inside), None
 
 
+def is_good(y: Array, weights: Array) -> Array:
+    return jnp.all(jnp.isfinite(y) & (weights > 0) & (weights < jnp.inf))
+
+
 def _schedule(y: Array, weights: Array, target: Target) -> Pooled:
     weights = jnp.broadcast_to(weights, y.shape)
-    good = jnp.all(jnp.isfinite(y) & (weights > 0) & (weights < jnp.inf))
+    good = is_good(y, weights)
     pooled, count = Pooled(y, jnp.ones(y.shape, bool)), (y.size - 1).bit_length()
     cuts = [cut for cut in _NEW_BODIES[target] if count - cut >= _FEWEST_ROUNDS[target]]
     for rounds in filter(None, map(range, [0, *cuts], [*cuts, count])):
@@ -125,4 +129,6 @@ def _results(y: Array, weights: Array) -> Pooled:
 
 # The increasing fit to values [n] with weights [n] or []. It has no derivative of its own.
 # The kernel's stack may hold a block of 24 bytes for each value.
-pool = Operation("pooling", _schedule, _results, tuned=True, scratch=lambda y, _: 24 * y.size)
+pool = Operation(
+    "pooling", _schedule, _results, tuned=True, scratch=lambda y, _: 24 * y.size, warp="pooling"
+)

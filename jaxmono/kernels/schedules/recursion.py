@@ -6,7 +6,7 @@ from jax import Array
 from jaxmono.core.numerics import log_or_minus_infinity
 from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.bayes import Scores, table_scratch
+from jaxmono.kernels.schedules.bayes import Scores, has_many_steps, table_scratch
 
 
 def _schedule(
@@ -35,4 +35,6 @@ recur = Operation(
     tuned=True,
     in_place=((0, 0),),
     scratch=table_scratch,
+    warp="recursion",
+    warp_pays=has_many_steps,
 )

@@ -78,6 +78,13 @@ def _schedule(
 
 
 # As `fixed_share.share`, where `first_donor` is the last member and each share is below 1.
+# The Warp kernel takes steps in order, so it needs many streams to beat the associative scan.
 wake = Operation(
-    "fixed_share", _schedule, fixed_share.share.results, tuned=True, scratch=table_scratch
+    "fixed_share",
+    _schedule,
+    fixed_share.share.results,
+    tuned=True,
+    scratch=table_scratch,
+    warp="fixed_share",
+    warp_pays=lambda streams, *_: streams >= 4096,
 )

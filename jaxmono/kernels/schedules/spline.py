@@ -75,10 +75,15 @@ def _newton(
     return terms + jnp.where(jnp.isfinite(step).all(), step, 0)
 
 
+def reweighed(log_weights: Array, gains: Array, share: Array) -> Array:
+    """The members' weights after they gain so much, and a share is spread evenly."""
+    return (1 - share) * jax.nn.softmax(log_weights + gains) + share / gains.size
+
+
 def _schedule(
     fit: Fit, batches: Array, due: Array, model: Model, target: Target
 ) -> tuple[Fit, Array]:
-    features, dtype, members = _features(model), fit.terms.dtype, fit.log_weights.size
+    features, dtype = _features(model), fit.terms.dtype
 
     def log_masses(terms: Array) -> Array:
         return jax.nn.log_softmax(model.base.T + _product("mcr,rm->mc", features, terms))
@@ -86,9 +91,7 @@ def _schedule(
     def refit(fit: Fit, batch: Array) -> tuple[Fit, Array]:
         before, counts = log_masses(fit.terms), fit.counts + batch
         gains = _product("mc,c->m", before - before.max(axis=0, keepdims=True), batch.astype(dtype))
-        weights = (1 - model.share) * jax.nn.softmax(
-            fit.log_weights + gains
-        ) + model.share / members
+        weights = reweighed(fit.log_weights, gains, model.share)
         newton = partial(_newton, counts=counts.astype(dtype), target=target)
         terms = jax.vmap(newton, (0, 1, 0), 1)(features, fit.terms, before)
         masses = _product("m,mc->c", weights, jnp.exp(log_masses(terms)))
@@ -108,4 +111,13 @@ def _results(fit: Fit, batches: Array, *_: object) -> tuple[Fit, jax.ShapeDtypeS
 
 # Take the first `due` of some batches of counts [refits, cells], none of them empty. The results
 # are the last fit, and the mixture's masses after each refit, or zeros where none was due.
-refit = Operation("spline", _schedule, _results, in_turns=True, tuned=True)
+# The Warp kernel has only a thread for each member, so the schedule is quicker on few streams.
+refit = Operation(
+    "spline",
+    _schedule,
+    _results,
+    in_turns=True,
+    tuned=True,
+    warp="spline",
+    warp_pays=lambda streams, *_: streams >= 256,
+)

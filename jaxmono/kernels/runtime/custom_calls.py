@@ -1,7 +1,6 @@
-"""Lowering an operation to a call of its C++ kernel, on one CPU device or sharded over several."""
+"""Lowering an operation to one call of a kernel, on one device or sharded over several."""
 
-import contextvars
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,11 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
-
-from jaxmono.kernels.native import library
-
-# Whether the program that is being lowered lets a kernel's results take its operands' memory.
-writes_in_place = contextvars.ContextVar("writes_in_place", default=True)
 
 
 def reshaped(aval: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -32,7 +26,9 @@ def partitions_of(context: Any) -> int:
     return axes.num_devices
 
 
-def _sharding_rule(call: Any, shapes: Sequence[tuple[int, ...]], markers: int) -> Any:
+def _sharding_rule(
+    call: Any, shapes: Sequence[tuple[int, ...]], mapped: Sequence[Sequence[bool]]
+) -> Any:
     """For Shardy: the batch axes of markers, mapped operands and results go together."""
     sizes = list(call.batch)
 
@@ -48,7 +44,6 @@ def _sharding_rule(call: Any, shapes: Sequence[tuple[int, ...]], markers: int) -
         return f"[{', '.join(names)}]"
 
     whole = [True] * len(call.axes)
-    mapped = [*[whole] * markers, *zip(*(axis.mapped for axis in call.axes), strict=True)]
     operands = ", ".join(map(factors, shapes, mapped))
     results = ", ".join(factors(call.batch + shape, whole) for shape, _ in call.results)
     lengths = ", ".join(f"{name(factor)}={size}" for factor, size in enumerate(sizes))
@@ -56,25 +51,42 @@ def _sharding_rule(call: Any, shapes: Sequence[tuple[int, ...]], markers: int) -
     return mlir.ir.Attribute.parse(rule)
 
 
-def lower_kernel(context: Any, values: Sequence[Any], call: Any, partitions: int) -> Any:
-    """Call the kernel with markers, whose shape is the batch's and then 1, and the operands.
+def lower(
+    context: Any,
+    values: Sequence[Any],
+    call: Any,
+    target: Callable[[int], tuple[str, dict[str, Any]]],
+    aliases: Mapping[int, int],
+    flat: bool = False,
+) -> Any:
+    """Call a kernel with markers, whose shape is the batch's and then 1, and the operands.
 
     XLA splits all operands of a call along its batch axes, in the way that most of them are
     split already. So an operand that streams share gets a copy for each partition, and there are
     enough markers to outvote those. On one device that is one marker and a mere reshape.
+
+    Args:
+        context: JAX's, for the operation that is being lowered.
+        values: its operands.
+        call: the operation and its batch.
+        target: from the number of markers, the name and the attributes of what XLA is to call.
+        aliases: from places among the operands, to those of results that take their memory.
+        flat: copy an operand that only some axes of the batch map along the others too.
     """
+    partitions, rank = partitions_of(context), len(call.axes)
     markers = 1 if partitions == 1 else len(values) + 1
+    given = [[axis.mapped[place] for axis in call.axes] for place in range(len(values))]
+    mapped = [[any(flags)] * rank if flat else flags for flags in given]
 
     def operands(*arrays: Array) -> list[Array]:
-        marker, spread, rank = jnp.zeros(call.batch, bool), [], len(call.axes)
-        for place, array in enumerate(arrays):
-            lacking = [i for i, axis in enumerate(call.axes) if not axis.mapped[place]]
-            array = lax.expand_dims(array, lacking)
-            if partitions > 1 and len(lacking) < rank:
+        marker, spread = jnp.zeros(call.batch, bool), []
+        for array, has, wants in zip(arrays, given, mapped, strict=True):
+            array = lax.expand_dims(array, [axis for axis in range(rank) if not has[axis]])
+            if partitions > 1 and any(has):
                 # Only a marker that is made from the operands inherits their sharding.
                 marker |= array[(..., *[0] * (array.ndim - rank))].astype(bool)
-            shape = [partitions if i in lacking else size for i, size in enumerate(array.shape)]
-            spread.append(jnp.broadcast_to(array, shape))
+            batch = [call.batch[axis] if wants[axis] else partitions for axis in range(rank)]
+            spread.append(jnp.broadcast_to(array, (*batch, *array.shape[rank:])))
         return [marker[..., None]] * markers + spread
 
     values = mlir.lower_fun(operands)(context, *values)
@@ -84,17 +96,10 @@ def lower_kernel(context: Any, values: Sequence[Any], call: Any, partitions: int
     attributes = {}
     if partitions > 1 and call.axes:
         attributes = {
-            "mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(len(call.axes))}),
-            "sdy.sharding_rule": _sharding_rule(call, shapes, markers),
+            "mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(rank)}),
+            "sdy.sharding_rule": _sharding_rule(call, shapes, [[True] * rank] * markers + mapped),
         }
-    aliases = {
-        markers + operand: result
-        for operand, result in call.operation.in_place
-        if writes_in_place.get()
-        and context.avals_in[operand].shape == context.avals_out[result].shape
-    }
-    lower = jax.ffi.ffi_lowering(
-        library.TARGET, extra_attributes=attributes, operand_output_aliases=aliases
-    )
-    settings = {"kernel": call.operation.kernel, "markers": np.int64(markers)}
-    return lower(context.replace(avals_in=avals), *values, **settings)
+    name, settings = target(markers)
+    shifted = {markers + operand: result for operand, result in aliases.items()}
+    rule = jax.ffi.ffi_lowering(name, extra_attributes=attributes, operand_output_aliases=shifted)
+    return rule(context.replace(avals_in=avals), *values, **settings)

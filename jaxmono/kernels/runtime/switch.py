@@ -1,0 +1,42 @@
+"""What the user has asked of the kernels, and how they are told when none can run."""
+
+import contextvars
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# Values of JAXMONO_KERNELS: for no kernels at all, and for the GPU's kernels on every platform.
+OFF, WARP = ("0", "false", "no", "off"), "warp"
+
+_schedules_only = contextvars.ContextVar("schedules_only", default=False)
+
+
+def setting() -> str:
+    return os.environ.get("JAXMONO_KERNELS", "").strip().lower()
+
+
+def allows_kernels() -> bool:
+    """Whether the program that is being lowered may call any kernel."""
+    return setting() not in OFF and not _schedules_only.get()
+
+
+def lowered_without_kernels(function: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered:
+    """A function's program with every operation as its schedule, to compare a kernel with."""
+    token = _schedules_only.set(True)
+    try:
+        # A new function keeps this program apart from the usual one in JAX's caches.
+        return jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
+    finally:
+        _schedules_only.reset(token)
+
+
+def warn_of_schedules(reason: str, remedy: str) -> None:
+    warnings.warn(
+        f"jaxmono is running its slower array schedules, because {reason}. {remedy};"
+        " or set JAXMONO_KERNELS=0 to silence this.",
+        RuntimeWarning,
+        stacklevel=1,
+    )

@@ -1,0 +1,38 @@
+"""Small hard inputs, on which kernels are checked before their first use."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmono.kernels.schedules.bayes import Scores
+from jaxmono.kernels.schedules.bounded import Bounds
+
+# A batch of operands, and the settings for them.
+Example = tuple[tuple[Any, ...], dict[str, Any]]
+STEPS = 37
+
+
+def hard_streams(n: int, dtype: Any) -> np.ndarray:
+    """[streams, n]: ties, sorted runs, collinear points, the ends, and thirty orders of size."""
+    rng = np.random.default_rng(0)
+    u, even = rng.random(n), np.arange(1, n + 1) / n
+    streams = [u, u**3, np.sort(u), np.sort(u)[::-1], np.round(8 * u) / 8, rng.permutation(even)]
+    streams += [10 ** (-30 * u), rng.choice([0, 1e-30, 0.5, 1], n), np.where(even < 0.5, u / 50, u)]
+    streams += [0.25 + rng.integers(0, 20, n) * float(np.finfo(dtype).eps)]
+    return np.maximum(np.array(streams, dtype), np.finfo(dtype).tiny)
+
+
+def bounded_streams(dtype: np.dtype) -> tuple[np.ndarray, Bounds]:
+    """The hard streams with no bounds, with an upper one, and with both."""
+    x, limits = hard_streams(STEPS, dtype), np.array([[0, 0, 0.5], [np.inf, 4, 2]], dtype)
+    return np.tile(x, (3, 1)), Bounds(*limits.repeat(len(x), axis=1))
+
+
+def scored_streams(members: int, dtype: np.dtype) -> tuple[np.ndarray, Scores, np.ndarray]:
+    """Normalised log-weights, members' scores of which some or all are 0, and a share a step."""
+    rng, streams, rows = np.random.default_rng(0), 70, 9
+    logs = rng.normal(0, 3, (streams, rows, members))
+    logs[:, 0], logs[:, 1, 1::2] = -np.inf, -np.inf
+    scores = Scores(logs.astype(dtype), rng.integers(0, rows, (streams, STEPS), np.int32))
+    log_weights = np.log(rng.dirichlet(np.ones(members), streams)).astype(dtype)
+    return log_weights, scores, (rng.random((streams, STEPS)) ** 8 / 2).astype(dtype)
