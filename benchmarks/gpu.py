@@ -1,20 +1,28 @@
-"""Compile for an H100 without one, and count what the programs would do. Nothing is run.
+"""Compile for an H100 without one, and count what the programs would do.
 
-It needs the `gpu-counts` extra, which `make gpu-counts` installs.
+XLA's part of a program is counted from its text. The Warp kernels' machine code is run on a sample
+of streams, and must give the schedules' answers. It needs the `gpu-counts` extra, which
+`make gpu-counts` installs, and a C++ compiler.
 """
 
 import argparse
 import os
 import time
+import warnings
+from itertools import groupby
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import topologies
 
 import jaxmono as jm
+import kernel_counts
 from hlo_counts import Program
+from jaxmono.kernels.runtime import switch
+from jaxmono.kernels.warp import startup
 from timing import duration, header, row
 
 H100 = """
@@ -30,11 +38,12 @@ gpu_device_info {
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 7 }
 device_description_str: "NVIDIA H100 80GB HBM3"
 """
-# The model: nothing overlaps, each byte that is written is read twice, and an operation takes
-# one lane for one cycle. The first two figures are assumptions, and the others are the card's.
+# The model of XLA's part: nothing overlaps, each byte that is written is read twice, and an
+# operation takes one lane for one cycle. The first two figures are assumed, the others the card's.
 LAUNCH, WAIT, BYTE, OPERATION = 3e-6, 20e-6, 3 / 3.35e12, 1 / (132 * 128 * 1.98e9)
 
 BATCH, LONG = (16_384, 1000), (1_000_000,)
+SAMPLE = 64  # streams of a batch, on which kernels are run
 c = jm.calibrators
 
 
@@ -54,7 +63,7 @@ def update():
     def step(og, x):
         return og.update(og.init(x.size - 1)._replace(memory=x, seen=jnp.int32(x.size - 2)), x[0])
 
-    return step, jm.OnlineGrenander(), (100_000,)
+    return step, jm.OnlineGrenander(), (100_000,), np.sort
 
 
 def regret():
@@ -78,8 +87,8 @@ def study():
     times, both = jobs.recorded_times(BATCH[1], None), (jm.OnlineGrenander(), geometric())
     job = RiskJob(times, Carrier(jm.densities.Linear(1.25)), both, None, False)
 
-    def step(arguments, _):
-        return chunks.step(*arguments, BATCH[0], Devices(None))
+    def step(arguments, x):
+        return chunks.step(*arguments, len(x), Devices(None))
 
     return step, (job, jax.random.key(0), jnp.zeros(2, jnp.uint32)), BATCH
 
@@ -87,6 +96,7 @@ def study():
 JOBS = {
     "EA, 1,230 experts": scores(geometric),
     "OG": scores(jm.OnlineGrenander),
+    "OG within bounds": scores(lambda: jm.OnlineGrenander(0.8, 1.2)),
     "changepoint()": scores(c.changepoint),
     "adaptive()": scores(c.adaptive),
     "spline": scores(jm.OnlineSpline),
@@ -123,36 +133,85 @@ def compile_for_h100(call, settings, shape):
     return jax.jit(call, keep_unused=True).lower(*placed).compile()
 
 
+def run_sample(call, settings, shape, arrange=np.asarray):
+    """Run a job on draws from a falling density, and check its answers."""
+    x = arrange(jm.densities.Linear(1.25).sample(jax.random.key(1), shape))
+    found = jax.jit(call)(settings, x)
+    expected = switch.lowered_without_kernels(call, settings, x).compile()(settings, x)
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
+
+
+def rounded(*figures):
+    return (f"{float(f'{figure:.3g}'):,.0f}" for figure in figures)
+
+
 def report(name):
-    call, settings, shape = JOBS[name]()
-    began = time.perf_counter()
+    """Print a job's row, and return the rows of its kernels."""
+    call, settings, shape, *arrange = JOBS[name]()
+    began, size = time.perf_counter(), int(np.prod(shape))
     compiled = compile_for_h100(call, settings, shape)
     compiling, use = time.perf_counter() - began, compiled.memory_analysis()
-    counts, size = Program(compiled.as_text()).counts(), jnp.prod(jnp.array(shape)).item()
+    program, costs = Program(compiled.as_text()), []
+    if called := program.kernel_calls():
+        sample = shape if len(shape) == 1 else (SAMPLE, *shape[1:])
+        with kernel_counts.counting(shape[0] // sample[0]) as runs:
+            run_sample(call, settings, sample, *arrange)
+        for target, times in called.items():
+            # A loop of unknown length counts once, as it does for XLA's part.
+            costs += [cost for run in runs[target][:times] for cost in run]
+            assert len(runs[target]) >= times
+    counts = program.counts()
+    seconds = np.dot(counts, (LAUNCH, WAIT, BYTE, OPERATION)) + sum(c.seconds for c in costs)
+    written = counts.written + sum(cost.written for cost in costs)
+    operations = counts.arithmetic + sum(cost.instructions for cost in costs)
     peak = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-    costs = zip(counts, (LAUNCH, WAIT, BYTE, OPERATION), strict=True)
-    each = (counts.written / size, counts.arithmetic / size, peak / size)
     row(
         name,
         " × ".join(f"{length:,}" for length in shape),
-        f"{counts.launches:,}",
+        f"{counts.launches + len(costs):,}",
         f"{counts.waits:,}",
-        *(f"{float(f'{figure:.3g}'):,.0f}" for figure in each),
+        *rounded(written / size, operations / size, peak / size),
         f"{compiling:.0f}",
-        duration(sum(count * cost for count, cost in costs)),
+        duration(seconds),
+    )
+    groups = groupby(sorted(costs, key=lambda cost: cost[:3]), lambda cost: cost[:3])
+    return [(name, *kernel_row(list(group), size)) for _, group in groups]
+
+
+def kernel_row(costs, size):
+    total = kernel_counts.Cost(*costs[0][:3], *np.sum([cost[3:] for cost in costs], axis=0))
+    return (
+        total.kernel,
+        len(costs),
+        total.registers,
+        f"{total.stack:,}",
+        f"{max(cost.fill for cost in costs):.0%}",
+        *rounded(total.instructions / size, total.read / size, total.written / size),
+        *map(duration, (total.busy, total.waiting, sum(cost.seconds for cost in costs))),
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of jobs")
-    only = parser.parse_args().only
+    parser.add_argument("--schedules", action="store_true", help="count a card without Warp")
+    arguments = parser.parse_args()
+    os.environ["JAXMONO_KERNELS"] = "0" if arguments.schedules else "warp"
+    warnings.filterwarnings("error", "jaxmono is running")
+    assert startup.obstacle(on_gpu=False) is None
     print(f"Counted by the compiler of JAX {jax.__version__}, in float32. Times are modelled.")
     each = [f"{what} an observation" for what in ("bytes written", "operations", "peak bytes")]
     header("job", "input", "launches", "waits", *each, "compile s", "modelled time")
-    for name in JOBS:
-        if any(part in name for part in only):
-            report(name)
+    names = [name for name in JOBS if any(part in name for part in arguments.only)]
+    with startup.quietly():
+        kernels = [cells for name in names for cells in report(name)]
+    if kernels:
+        each = [f"{what} an observation" for what in ("instructions", "bytes read", "bytes written")]
+        uses = "launches", "registers", "stack bytes", "card filled"
+        header("job", "kernel", *uses, *each, "busiest unit", "latency", "modelled time")
+        for cells in kernels:
+            row(*cells)
 
 
 if __name__ == "__main__":

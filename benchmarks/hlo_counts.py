@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from typing import NamedTuple
 
 _HEADING = re.compile(r"(ENTRY )?%?([\w.\-]+) \(.*\{$")
@@ -48,6 +49,12 @@ class _Instruction(NamedTuple):
     @property
     def size(self):
         return sum(math.prod(sizes) * width for sizes, width in self.arrays)
+
+    @property
+    def kernels(self):
+        """The name of its target, if it is a call of Warp kernels."""
+        found = re.search(r'custom_call_target="([^"]*jaxmono_warp[^"]*)', self.attributes)
+        return found and found[1]
 
     def called(self, role):
         return re.search(rf"\b{role}=%?([\w.\-]+)", self.attributes)[1]
@@ -126,4 +133,12 @@ class Program:
         return Counts(1, 0, self.written(step), self.arithmetic(step))
 
     def counts(self):
-        return sum((self.cost(step) * times for step, times in self.launches()), Counts())
+        """Of everything but the Warp kernels."""
+        steps = ((step, times) for step, times in self.launches() if not step.kernels)
+        return sum((self.cost(step) * times for step, times in steps), Counts())
+
+    def kernel_calls(self):
+        calls = Counter()
+        for step, times in self.launches():
+            calls += {step.kernels: times} if step.kernels else {}
+        return calls

@@ -109,7 +109,7 @@ def fits(dtype: np.dtype) -> SimpleNamespace:
             value /= real(1) + height(fit, fit.last) * (real(1) - largest / whole)
         elif x > largest and needs_level(fit):
             value = fit.lower
-        elif x > largest and fit.upper > real(1):
+        elif x > largest and fit.lower < real(1) and fit.upper > real(1):
             value = fit.lower + spare_mass(fit, largest) / (whole - largest)
         return wp.log(value)
 

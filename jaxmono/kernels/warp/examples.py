@@ -23,9 +23,9 @@ def hard_streams(n: int, dtype: Any) -> np.ndarray:
 
 
 def bounded_streams(dtype: np.dtype) -> tuple[np.ndarray, Bounds]:
-    """The hard streams with no bounds, with an upper one, and with both."""
-    x, limits = hard_streams(STEPS, dtype), np.array([[0, 0, 0.5], [np.inf, 4, 2]], dtype)
-    return np.tile(x, (3, 1)), Bounds(*limits.repeat(len(x), axis=1))
+    """The hard streams with no bounds, with an upper one, with both, and held to the uniform."""
+    x, limits = hard_streams(STEPS, dtype), np.array([[0, 0, 0.5, 1], [np.inf, 4, 2, 4]], dtype)
+    return np.tile(x, (4, 1)), Bounds(*limits.repeat(len(x), axis=1))
 
 
 def scored_streams(members: int, dtype: np.dtype) -> tuple[np.ndarray, Scores, np.ndarray]:

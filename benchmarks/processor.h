@@ -1,0 +1,283 @@
+// One processor of an H100, which runs the statements that machine_code.py writes and counts them.
+//
+// A warp's 32 lanes run together until a branch parts them. The parts then run in turn, until the
+// compiler's barrier joins them again, so a loop takes the trips of its slowest lane.
+
+#include <cfenv>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <vector>
+
+using u32 = uint32_t;
+using i32 = int32_t;
+using u64 = uint64_t;
+using i64 = int64_t;
+using u128 = unsigned __int128;
+using std::abs, std::ceil, std::exp2, std::fabs, std::floor, std::fma, std::log2, std::rint,
+    std::sqrt, std::trunc;
+
+// Latencies in cycles. Those of memory are from Luo and others, "Benchmarking and Dissecting the
+// Nvidia Hopper GPU Architecture via Microbenchmarking" (2024). The last is an assumption.
+constexpr u64 L1_WAIT = 41, L2_WAIT = 262, MEMORY_WAIT = 479, OTHER_WAIT = 25;
+constexpr u64 SECTOR = 32, L1_SECTORS = 256 * 1024 / SECTOR, L2_SECTORS = (50 << 20) / SECTOR;
+constexpr u64 PROCESSORS = 132;
+constexpr u32 LOCAL = 0xffff0000;  // the high half of an address in a thread's own stack
+
+// What instructions compete for, and the cycles of a processor that each use takes.
+enum Unit { issue, logic, multiplier, doubles, special, l1_line, l2_sector, none };
+constexpr double CYCLES[] = {0.25, 0.5, 0.5, 0.5, 2, 1, 1.5};
+
+template <class To, class From>
+To as(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+template <class T>
+T min(T a, T b) {
+  return a < b ? a : b;
+}
+
+template <class T>
+T max(T a, T b) {
+  return a < b ? b : a;
+}
+
+// Keeps the compiler from moving arithmetic across a change of rounding.
+template <class T>
+T held(T value) {
+  asm volatile("" : "+m"(value));
+  return value;
+}
+
+template <class F>
+auto rounded(int way, F compute) {
+  std::fesetround(way);
+  auto value = held(compute());
+  std::fesetround(FE_TONEAREST);
+  return value;
+}
+
+template <class T>
+T saturated(long double x) {
+  using Range = std::numeric_limits<T>;
+  return x != x ? 0 : T(min<long double>(max<long double>(x, Range::min()), Range::max()));
+}
+
+inline float flushed(float x) { return fabs(x) < 0x1p-126f ? x * 0 : x; }
+inline u64 joined(u32 low, u32 high) { return u64(high) << 32 | low; }
+
+inline u32 by_table(u32 a, u32 b, u32 c, int table) {
+  u32 value = 0;
+  for (int i = 0; i < 8; ++i)
+    if (table >> i & 1) value |= (i & 4 ? a : ~a) & (i & 2 ? b : ~b) & (i & 1 ? c : ~c);
+  return value;
+}
+
+inline u32 permuted(u64 bytes, u32 choices) {
+  u32 value = 0;
+  for (int i = 0; i < 4; ++i, choices >>= 4) {
+    int8_t byte = bytes >> 8 * (choices & 7);
+    value |= u32(uint8_t(choices & 8 ? byte >> 7 : byte)) << 8 * i;
+  }
+  return value;
+}
+
+// Whether a quotient needs the long routine, since it or an operand is near the end of the range.
+inline bool divides_slowly(float top, float bottom) {
+  int a = (as<u32>(top) >> 23 & 255) - 127, b = (as<u32>(bottom) >> 23 & 255) - 127;
+  return a <= -103 || a >= 128 || b <= -126 || b >= 125 || a - b >= 127 || a - b <= -125;
+}
+
+static char constants[8192];
+
+template <class T>
+T constant(u32 place) {
+  T value;
+  std::memcpy(&value, constants + place, sizeof value);
+  return value;
+}
+
+struct Lane {
+  u32 registers[324] = {};  // its own, then the uniform ones, then zeros
+  bool P[7] = {}, UP[7] = {};
+  u32 thread, block;
+  u64 address;  // of its last load, store or jump
+  std::vector<char> stack;
+
+  u32 word(int place) { return registers[place]; }
+  u64 pair(int place) { return joined(registers[place], registers[place + 1]); }
+
+  template <class T>
+  void set(int place, T value) {
+    std::memcpy(registers + place, &value, sizeof value);
+  }
+
+  u32 flags() {
+    u32 bits = 0;
+    for (int i = 0; i < 7; ++i) bits |= P[i] << i;
+    return bits;
+  }
+
+  void set_flags(u32 bits, u32 chosen) {
+    for (int i = 0; i < 7; ++i) P[i] = chosen >> i & 1 ? bits >> i & 1 : P[i];
+  }
+
+  char* memory(u64 at) {
+    address = at;
+    return at >> 32 == LOCAL ? &stack.at(u32(at)) : reinterpret_cast<char*>(at);
+  }
+
+  void load(int place, u64 at, int bytes) {
+    registers[place] = 0;
+    std::memcpy(registers + place, memory(at), bytes);
+  }
+
+  void store(int place, u64 at, int bytes) { std::memcpy(memory(at), registers + place, bytes); }
+};
+
+enum Kind { other, load, store, BRA, CALL, RET, EXIT, BSSY, BSYNC, BREAK };
+
+struct Step {
+  bool (*run)(Lane&);  // up to the next such step. It says whether its last instruction acted.
+  Kind kind;
+  Unit unit;
+  int detail;  // the bytes that it moves, or the number of its barrier
+  u32 control;
+};
+extern const Step PROGRAM[];
+
+struct Tally {
+  double warps, instructions, cycles, slowest, read, written, busy[none];
+};
+
+// Both caches let the oldest sector go first. A warp has its share of L1. For its stack it has its
+// share of L2 too, but neighbouring warps run at once and so find each other's arrays there.
+class Caches {
+  struct Entry {
+    u64 sector = 0, entered_l1 = 0, entered_l2 = 0, used = 0;
+  };
+  std::vector<Entry> entries = std::vector<Entry>(1 << 21);
+  u64 lines[1024] = {}, uses = 0, l1 = L1_SECTORS, l2 = L2_SECTORS, resident;
+  Tally& tally;
+
+  u64 touch(u64 address, bool local, bool writes) {
+    u64 sector = address / SECTOR, line = sector / 4;
+    Entry& entry = entries[(sector + (sector >> 21) * 0x9e3779b1) % entries.size()];
+    if (entry.sector != sector) entry = {sector};
+    if (entry.used == uses) return 0;
+    entry.used = uses;
+    u64& last = lines[line * 0x9e3779b97f4a7c15 >> 54];
+    tally.busy[l1_line] += last != (line ^ uses << 32);
+    last = line ^ uses << 32;
+    bool in_l1 = l1 - entry.entered_l1 < L1_SECTORS / resident;
+    if (in_l1 && (local || !writes)) return L1_WAIT;
+    entry.entered_l1 = ++l1;
+    tally.busy[l2_sector] += 1;
+    if (l2 - entry.entered_l2 < L2_SECTORS / (local ? resident * PROCESSORS : 1)) return L2_WAIT;
+    entry.entered_l2 = ++l2;
+    // Whatever leaves a stack's cache was once written.
+    tally.read += SECTOR * !writes, tally.written += SECTOR * (writes || local);
+    return MEMORY_WAIT;
+  }
+
+ public:
+  Caches(u64 resident, Tally& tally) : resident(resident), tally(tally) {}
+
+  // The cycles until a load's last lane has its data.
+  u64 access(const Step& step, Lane* lanes, u32 active, u64 warp) {
+    u64 wait = 0, before = tally.busy[l1_line];
+    ++uses;
+    for (u32 rest = active; rest; rest &= rest - 1) {
+      u64 lane = __builtin_ctz(rest), at = lanes[lane].address;
+      bool local = at >> 32 == LOCAL;
+      // The lanes' stacks are interleaved, a word at a time.
+      u64 first = local ? (1ull << 60) + (warp << 21) + u32(at) * 32 + lane * 4 : at;
+      for (int word = 0; word < (local ? max(1, step.detail / 4) : 1); ++word)
+        wait = max(wait, touch(first + 128 * word, local, step.kind == store));
+    }
+    // A line delivers 128 bytes in a cycle, even where lanes read the same ones.
+    tally.busy[l1_line] = max<double>(tally.busy[l1_line], before + (active ? step.detail / 4 : 0));
+    return wait + (tally.busy[l1_line] - before);
+  }
+};
+
+class Warp {
+  struct Group {
+    u32 lanes;
+    u64 place;
+  };
+  struct Barrier {
+    u32 expected = 0;
+    Group waiting = {};
+  } barriers[16];
+  std::vector<Group> groups = {{~0u, 0}};
+  u64 clock = 0, ready[8] = {};
+  Tally& tally;
+
+  // The compiler says how long each instruction stalls, and which slow results it waits for.
+  void count(const Step& step, u64 latency) {
+    for (int i = 0; i < 6; ++i)
+      if (step.control >> (11 + i) & 1) clock = max(clock, ready[i]);
+    u64 &result = ready[step.control >> 5 & 7], &operands = ready[step.control >> 8 & 7];
+    result = max(result, clock + latency), operands = max(operands, clock + OTHER_WAIT / 2);
+    clock += max<u32>(1, step.control & 15);
+    tally.instructions += 1, tally.busy[issue] += 1;
+    if (step.unit != none) tally.busy[step.unit] += 1;
+  }
+
+  void go_on(const Step& step, Group next, u32 acted, Lane* lanes) {
+    bool leaves = step.kind >= BRA && step.kind != BSSY && step.kind != BREAK;
+    if (u32 rest = next.lanes & ~(leaves ? acted : 0)) groups.push_back({rest, next.place});
+    if (!acted || step.kind < BRA) return;
+    if (step.kind <= RET) groups.push_back({acted, lanes[__builtin_ctz(acted)].address});
+    for (int i = 0; i < 16; ++i) {
+      auto& [expected, waiting] = barriers[i];
+      if (step.kind == BSSY && step.detail == i) expected = acted;
+      if (step.kind == BSYNC && step.detail == i) waiting = {waiting.lanes | acted, next.place};
+      if (step.kind == EXIT || (step.kind == BREAK && step.detail == i)) expected &= ~acted;
+      if (waiting.lanes && !(expected & ~waiting.lanes)) groups.push_back(waiting), waiting = {};
+    }
+  }
+
+ public:
+  explicit Warp(Tally& tally) : tally(tally) {}
+
+  void run(Lane* lanes, Caches& caches, u64 warp) {
+    while (!groups.empty()) {
+      auto [active, place] = groups.back();
+      groups.pop_back();
+      u32 acted = 0;
+      for (u32 rest = active; rest; rest &= rest - 1)
+        acted |= u32(PROGRAM[place].run(lanes[__builtin_ctz(rest)])) << __builtin_ctz(rest);
+      while (!PROGRAM[place + 1].run) count(PROGRAM[place++], OTHER_WAIT);
+      const Step& last = PROGRAM[place];
+      bool moves = last.kind == load || last.kind == store;
+      count(last, moves ? caches.access(last, lanes, acted, warp) : OTHER_WAIT);
+      go_on(last, {active, place + 1}, acted, lanes);
+    }
+    tally.warps += 1, tally.cycles += clock, tally.slowest = max<double>(tally.slowest, clock);
+  }
+};
+
+extern "C" void run(const char* parameters, int bytes, int threads, u32 block, u32 stack,
+                    int resident, Tally* tally) {
+  u32 blocks = (threads + block - 1) / block;
+  const u32 shape[] = {block, 1, 1, blocks, 1, 1, 0, 0, 0, LOCAL, stack};
+  std::memcpy(constants, shape, sizeof shape);
+  std::memcpy(constants + 0x210, parameters, bytes);
+  Caches caches(resident, *tally);
+  Lane lanes[32];
+  for (int first = 0; first < threads; first += 32) {
+    for (int i = 0; i < 32; ++i) {
+      lanes[i].thread = (first + i) % block, lanes[i].block = (first + i) / block;
+      lanes[i].stack.resize(stack);
+    }
+    Warp(*tally).run(lanes, caches, first / 32);
+  }
+  for (int unit = 0; unit < none; ++unit) tally->busy[unit] *= CYCLES[unit];
+}
