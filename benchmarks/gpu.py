@@ -175,17 +175,18 @@ def report(name):
         f"{compiling:.0f}",
         duration(seconds),
     )
-    groups = groupby(sorted(costs, key=lambda cost: cost[:3]), lambda cost: cost[:3])
+    groups = groupby(sorted(costs, key=lambda cost: cost[:4]), lambda cost: cost[:4])
     return [(name, *kernel_row(list(group), size)) for _, group in groups]
 
 
 def kernel_row(costs, size):
-    total = kernel_counts.Cost(*costs[0][:3], *np.sum([cost[3:] for cost in costs], axis=0))
+    total = kernel_counts.Cost(*costs[0][:4], *np.sum([cost[4:] for cost in costs], axis=0))
     return (
         total.kernel,
         len(costs),
         total.registers,
         f"{total.stack:,}",
+        total.spills,
         f"{max(cost.fill for cost in costs):.0%}",
         *rounded(total.instructions / size, total.read / size, total.written / size),
         *map(duration, (total.busy, total.waiting, sum(cost.seconds for cost in costs))),
@@ -207,8 +208,10 @@ def main():
     with startup.quietly():
         kernels = [cells for name in names for cells in report(name)]
     if kernels:
-        each = [f"{what} an observation" for what in ("instructions", "bytes read", "bytes written")]
-        uses = "launches", "registers", "stack bytes", "card filled"
+        each = [
+            f"{what} an observation" for what in ("instructions", "bytes read", "bytes written")
+        ]
+        uses = "launches", "registers", "stack bytes", "spills", "card filled"
         header("job", "kernel", *uses, *each, "busiest unit", "latency", "modelled time")
         for cells in kernels:
             row(*cells)

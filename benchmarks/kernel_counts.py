@@ -22,6 +22,7 @@ class Cost(NamedTuple):
     kernel: str
     registers: int
     stack: int
+    spills: int
     fill: float  # the share of the card's places for warps that it holds at once
     instructions: float  # that warps issue, times their 32 lanes
     read: float  # bytes from the card's memory
@@ -51,6 +52,7 @@ def _cost(launch, scale):
         f"{launch.kernel.func.__module__.rpartition('.')[2]}: {launch.kernel.func.__name__}",
         kernel.registers,
         kernel.stack,
+        kernel.spills,
         min(warps / PROCESSORS, resident) / MOST_WARPS,
         32 * tally.instructions * warps / tally.warps,
         tally.read * scale,

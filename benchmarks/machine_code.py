@@ -32,7 +32,7 @@ _UNITS = {
 _ORDERS = {"LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "EQ": "==", "NE": "!="}
 _ROUNDINGS = {"RM": "FE_DOWNWARD", "RP": "FE_UPWARD", "RZ": "FE_TOWARDZERO"}
 _TYPES = {"F32": "float", "F64": "double", "S32": "i32", "U32": "u32", "S64": "i64", "U64": "u64"}
-_FUNCTIONS = {"EX2": "exp2({})", "LG2": "log2({})", "RCP": "1 / {}", "RSQ": "1 / sqrt({})"}
+_FUNCTIONS = {"EX2": "exp2", "LG2": "log2", "RCP": "1 / ", "RSQ": "1 / sqrt", "SQRT": "sqrt"}
 
 
 def _flag(text):
@@ -191,23 +191,27 @@ def _value(step, name, operands):
         case "SHF":
             wide = f"{modes[1][0].replace('S', 'i').lower()}64(joined({ints[0]}, {ints[2]}))"
             shift = f"min<u32>({ints[1]}{' & 31' * ('W' in modes)}, {min(int(modes[1][1:]), 63)})"
-            return f"u32({wide} {'<<' if modes[0] == 'L' else '>>'} {shift} >> {32 * ('HI' in modes)})"
+            return (
+                f"u32({wide} {'<<' if modes[0] == 'L' else '>>'} {shift} >> {32 * ('HI' in modes)})"
+            )
         case "PRMT":
             return f"permuted(joined({ints[0]}, {ints[2]}), {ints[1]})"
         case "P2R":
             return f"(t.flags() & {ints[2]}) | ({ints[1]} & ~{ints[2]})"
         case "FADD" | "DADD" | "FMUL" | "DMUL" | "FFMA" | "DFMA":
             a, b, c = f"held({reals[0]})", reals[1], reals[-1]
-            value = {"ADD": f"{a} + {b}", "MUL": f"{a} * {b}", "FMA": f"fma({a}, {b}, {c})"}[name[1:]]
+            value = {"ADD": f"{a} + {b}", "MUL": f"{a} * {b}", "FMA": f"fma({a}, {b}, {c})"}[
+                name[1:]
+            ]
             value = f"fminf(fmaxf({value}, 0), 1)" if "SAT" in modes else value
             return f"flushed({value})" if "FTZ" in modes else value
         case "FCHK":
             return f"divides_slowly({reals[0]}, {reals[1]})"
         case "MUFU" if modes[0].endswith("64H"):
-            value = _FUNCTIONS[modes[0][:3]].format(f"as<double>(joined(0, {ints[0]}))")
+            value = f"{_FUNCTIONS[modes[0][:3]]}(as<double>(joined(0, {ints[0]})))"
             return f"u32(as<u64>({value}) >> 32)"
         case "MUFU":
-            return f"flushed({_FUNCTIONS[modes[0]].format(f'flushed({reals[0]})')})"
+            return f"flushed({_FUNCTIONS[modes[0]]}(flushed({reals[0]})))"
         case "I2F" | "I2FP" | "F2I" | "F2F" | "FRND":
             return _conversion(step, name, operands[0])
     raise NotImplementedError(step)
@@ -256,7 +260,7 @@ def _translated(listing):
             labels[label] = len(steps)
             continue
         (name, *modes), words = opcode.split("."), (int(low, 16) >> 32, int(high, 16) >> 41)
-        operands = [text.strip() for text in operands.replace(".reuse", "").split(",")]
+        operands = [text.strip() for text in re.sub(r"\.reuse|\(\*.*", "", operands).split(",")]
         steps.append(_Instruction(guard or "PT", name, modes, operands, *words))
     starts = {0, *labels.values()}
     starts |= {i + 1 for i, step in enumerate(steps) if step.name in _JUMPS | _LOADS | _STORES}
@@ -266,13 +270,17 @@ def _translated(listing):
         guard += f" && {_flag(first)}" if step.name in _JUMPS and _is_flag(first) else ""
         ends = i + 1 in starts or i + 1 == len(steps)
         text = f"if ({guard}) {{ {_statement(step, labels)} {'return true;' * ends} }}"
-        functions.append(f"bool at{i}(Lane& t) {{" * (i in starts) + text + "return false; }" * ends)
+        functions.append(
+            f"bool at{i}(Lane& t) {{" * (i in starts) + text + "return false; }" * ends
+        )
         kind = "load" if step.name in _LOADS else "store" if step.name in _STORES else "other"
         kind = step.name if step.name in _JUMPS else kind
         barrier = next((text[1:] for text in step.operands if re.fullmatch(r"B\d+", text)), None)
         run = f"at{i}" if i in starts else "nullptr"
         table.append(f"{{{run}, {kind}, {step.unit}, {barrier or step.width}, {step.control}}},")
-    return "\n".join(['#include "processor.h"', *functions, "const Step PROGRAM[] = {", *table, "};"])
+    return "\n".join(
+        ['#include "processor.h"', *functions, "const Step PROGRAM[] = {", *table, "};"]
+    )
 
 
 class Tally(ctypes.Structure):
@@ -285,9 +293,17 @@ class Tally(ctypes.Structure):
     ]
 
 
+class _Crowd(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_double) for name in ("resident", "sharing")),
+        ("tables", ctypes.c_uint64 * 32),
+    ]
+
+
 class Kernel(NamedTuple):
     registers: int
     stack: int  # bytes of a thread's own arrays and spilled registers, which lie in memory
+    spills: int  # instructions that move a register there or back
     library: ctypes.CDLL
 
     def run(self, launch, block, resident):
@@ -295,7 +311,11 @@ class Kernel(NamedTuple):
         fields = [(f"_{place}", type(each)) for place, each in enumerate(launch.params)]
         given = type("Parameters", (ctypes.Structure,), {"_fields_": fields})(*launch.params)
         tally, sizes = Tally(), (ctypes.sizeof(given), launch.bounds.size, block, self.stack)
-        self.library.run(ctypes.byref(given), *sizes, resident, ctypes.byref(tally))
+        streams, threads = launch.bounds.shape
+        tables = [a for a in launch.params if streams > 1 and getattr(a, "strides", [1])[0] == 0]
+        ends = [a.data + side * a.shape[1] * a.strides[1] for a in tables for side in (0, 1)]
+        crowd = _Crowd(resident, max(1, threads / 32), (*ends,))
+        self.library.run(ctypes.byref(given), *sizes, ctypes.byref(crowd), ctypes.byref(tally))
         return tally
 
 
@@ -307,8 +327,18 @@ def compiled(kernel):
         listing = subprocess.check_output([_TOOLS / "nvdisasm", "-c", "-hex", cubin], text=True)
         source, library = Path(folder, "kernel.cc"), Path(folder, "kernel.so")
         source.write_text(_translated(listing))
-        flags = "-std=c++17 -O1 -march=native -ffp-contract=off -fwrapv -shared -fPIC".split()
+        flags = [
+            "-std=c++17",
+            "-O1",
+            "-march=native",
+            "-ffp-contract=off",
+            "-fwrapv",
+            "-shared",
+            "-fPIC",
+        ]
         here = Path(__file__).parent
-        subprocess.run([os.getenv("CXX", "c++"), *flags, "-I", here, source, "-o", library], check=True)
+        subprocess.run(
+            [os.getenv("CXX", "c++"), *flags, "-I", here, source, "-o", library], check=True
+        )
         figures = re.search(r"REG:(\d+) STACK:(\d+)", use).groups()
-        return Kernel(*map(int, figures), ctypes.CDLL(str(library)))
+        return Kernel(*map(int, figures), listing.count("SpillRefill"), ctypes.CDLL(str(library)))

@@ -155,15 +155,31 @@ struct Tally {
   double warps, instructions, cycles, slowest, read, written, busy[none];
 };
 
-// Both caches let the oldest sector go first. A warp has its share of L1. For its stack it has its
-// share of L2 too, but neighbouring warps run at once and so find each other's arrays there.
+// How a warp's neighbours crowd the caches.
+struct Crowd {
+  double resident;  // warps on a processor
+  double sharing;   // warps that work on one stream
+  u64 tables[32];   // the two ends of each array that all streams share
+};
+
+// Both caches let the oldest sector go first. Warps run here one after another, so a sector that
+// enters stands for those that the other warps bring in meanwhile. Shared tables stay in L2.
 class Caches {
   struct Entry {
-    u64 sector = 0, entered_l1 = 0, entered_l2 = 0, used = 0;
+    u64 sector = 0, used = 0;
+    double entered_l1 = 0, entered_l2 = 0;
   };
   std::vector<Entry> entries = std::vector<Entry>(1 << 21);
-  u64 lines[1024] = {}, uses = 0, l1 = L1_SECTORS, l2 = L2_SECTORS, resident;
+  u64 lines[1024] = {}, uses = 0;
+  double l1 = L1_SECTORS, l2 = L2_SECTORS;
+  const Crowd& crowd;
   Tally& tally;
+
+  bool in_table(u64 address) {
+    for (const u64* ends = crowd.tables; ends[0]; ends += 2)
+      if (ends[0] <= address && address < ends[1]) return true;
+    return false;
+  }
 
   u64 touch(u64 address, bool local, bool writes) {
     u64 sector = address / SECTOR, line = sector / 4;
@@ -174,19 +190,19 @@ class Caches {
     u64& last = lines[line * 0x9e3779b97f4a7c15 >> 54];
     tally.busy[l1_line] += last != (line ^ uses << 32);
     last = line ^ uses << 32;
-    bool in_l1 = l1 - entry.entered_l1 < L1_SECTORS / resident;
-    if (in_l1 && (local || !writes)) return L1_WAIT;
-    entry.entered_l1 = ++l1;
-    tally.busy[l2_sector] += 1;
-    if (l2 - entry.entered_l2 < L2_SECTORS / (local ? resident * PROCESSORS : 1)) return L2_WAIT;
-    entry.entered_l2 = ++l2;
+    if (l1 - entry.entered_l1 < L1_SECTORS && (local || !writes)) return L1_WAIT;
+    bool shared = in_table(address);
+    entry.entered_l1 = l1 += shared ? 1 : crowd.resident;
+    tally.busy[l2_sector] += shared ? 1 / crowd.resident : 1;
+    if (shared || l2 - entry.entered_l2 < L2_SECTORS) return L2_WAIT;
+    entry.entered_l2 = l2 += max(1., crowd.resident * PROCESSORS / (local ? 1 : crowd.sharing));
     // Whatever leaves a stack's cache was once written.
     tally.read += SECTOR * !writes, tally.written += SECTOR * (writes || local);
     return MEMORY_WAIT;
   }
 
  public:
-  Caches(u64 resident, Tally& tally) : resident(resident), tally(tally) {}
+  Caches(const Crowd& crowd, Tally& tally) : crowd(crowd), tally(tally) {}
 
   // The cycles until a load's last lane has its data.
   u64 access(const Step& step, Lane* lanes, u32 active, u64 warp) {
@@ -265,12 +281,12 @@ class Warp {
 };
 
 extern "C" void run(const char* parameters, int bytes, int threads, u32 block, u32 stack,
-                    int resident, Tally* tally) {
+                    const Crowd* crowd, Tally* tally) {
   u32 blocks = (threads + block - 1) / block;
   const u32 shape[] = {block, 1, 1, blocks, 1, 1, 0, 0, 0, LOCAL, stack};
   std::memcpy(constants, shape, sizeof shape);
   std::memcpy(constants + 0x210, parameters, bytes);
-  Caches caches(resident, *tally);
+  Caches caches(*crowd, *tally);
   Lane lanes[32];
   for (int first = 0; first < threads; first += 32) {
     for (int i = 0; i < 32; ++i) {

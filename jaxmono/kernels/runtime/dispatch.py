@@ -244,6 +244,8 @@ def _lower(context: Any, *values: Any, call: _Call, platform: str) -> Any:
             # A context serves only once, and the schedule may yet need this one.
             if (results := _lower_kernel(context.replace(), values, call, platform)) is not None:
                 return results
+    except Warning:  # which the user has made an error
+        raise
     except Exception as error:
         switch.warn_of_schedules(
             f"JAX {jax.__version__} cannot call the kernels ({error!r:.200})", "Upgrade jaxmono"

@@ -8,6 +8,7 @@ import numpy as np
 import warp as wp
 
 from jaxmono.core.numerics import magnification
+from jaxmono.kernels.warp.intrinsics import fma
 
 INFINITY, NAN = math.inf, math.nan
 Ints: Any = wp.array2d(dtype=int)
@@ -32,15 +33,14 @@ def precision(dtype: np.dtype) -> Precision:
     return Precision(real, four, *arrays, real(np.finfo(dtype).tiny), real(magnification(dtype)))
 
 
-def _fused(real: Any, name: str) -> Any:
-    @wp.func_native(
-        f"\n#ifdef __CUDA_ARCH__\nreturn {name}(a, b, c);\n"
-        f"#else\nreturn __builtin_{name}(a, b, c);\n#endif\n"
+@wp.func
+def fused(a: Any, b: Any, c: Any) -> Any:
+    """a * b + c for fours, with one rounding."""
+    return wp.vector(
+        fma(a[0], b[0], c[0]), fma(a[1], b[1], c[1]), fma(a[2], b[2], c[2]), fma(a[3], b[3], c[3])
     )
-    def fused(a: real, b: real, c: real) -> real: ...
-
-    return fused
 
 
-# These give a * b + c with one rounding, on a CPU as on a card.
-FMA = {wp.float32: _fused(wp.float32, "fmaf"), wp.float64: _fused(wp.float64, "fma")}
+@wp.func
+def sum_of(four: Any) -> Any:
+    return (four[0] + four[1]) + (four[2] + four[3])

@@ -9,8 +9,9 @@ import warp as wp
 from jax import Array
 
 from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.warp.arithmetic import FMA, INFINITY, NAN, precision
+from jaxmono.kernels.warp.arithmetic import INFINITY, NAN, precision
 from jaxmono.kernels.warp.hull_tree import searches
+from jaxmono.kernels.warp.intrinsics import fma
 
 
 def as_array(bounds: Bounds) -> Array:
@@ -22,7 +23,7 @@ def as_array(bounds: Bounds) -> Array:
 def fits(dtype: np.dtype) -> SimpleNamespace:
     """The functions that fit a hull within some bounds, and score by the fit."""
     real, *_, whole = precision(dtype)
-    hull, fma = searches(dtype), FMA[real]
+    hull = searches(dtype)
     Tree, Edge, vertex_where = hull.Tree, hull.Edge, hull.vertex_where
 
     @wp.struct

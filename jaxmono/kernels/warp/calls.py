@@ -27,11 +27,19 @@ BLOCK = 64
 # Warp keeps lengths and strides in 32 bits and does not check them (`array.h`).
 LIMIT = 2**31
 
-# Every kernel is declared with this. Its arrays are [streams, items], and so are its threads. A
-# card would fuse products with sums where the tests' CPU does not, so only `fma` may do that.
-kernel = wp.kernel(
-    module="unique", module_options={"fuse_fp": False, "enable_backward": False}, grid_stride=False
-)
+
+def unrolling(trips: int) -> Any:
+    """A decorator of kernels, which writes out loops of up to so many trips.
+
+    A kernel's arrays are [streams, items], and so are its threads. A thread's own vectors stay in
+    registers only if every loop over them is written out. A card would fuse products with sums
+    where the tests' CPU does not, so only `fma` may do that.
+    """
+    options = {"fuse_fp": False, "enable_backward": False, "max_unroll": trips}
+    return wp.kernel(module="unique", module_options=options, grid_stride=False)
+
+
+kernel = unrolling(6)
 
 
 class Launch(NamedTuple):

@@ -12,9 +12,10 @@ from jax import Array
 from jaxmono.kernels.schedules import descent
 from jaxmono.kernels.schedules.bayes import Scores
 from jaxmono.kernels.warp import examples, stepping
-from jaxmono.kernels.warp.arithmetic import Ints, precision
+from jaxmono.kernels.warp.arithmetic import Ints, fused, precision, sum_of
 from jaxmono.kernels.warp.backend import Method
-from jaxmono.kernels.warp.calls import Launch, kernel, launched
+from jaxmono.kernels.warp.calls import Launch, launched, unrolling
+from jaxmono.kernels.warp.intrinsics import own, quick_exp, quick_inverse, quick_sqrt
 
 _DECAYS = descent.FIRST_DECAY, descent.SECOND_DECAY
 
@@ -22,6 +23,7 @@ _DECAYS = descent.FIRST_DECAY, descent.SECOND_DECAY
 @functools.cache
 def _descend(dtype: np.dtype, fours: int) -> Any:
     real, four, Reals, Fours, *_ = precision(dtype)
+    Members = wp.types.matrix((fours, 4), real)
     first_decay, second_decay, epsilon, lowest = map(
         real, (*_DECAYS, descent.EPSILON, np.finfo(dtype).min)
     )
@@ -30,10 +32,11 @@ def _descend(dtype: np.dtype, fours: int) -> Any:
     @wp.func
     def exp_of(logs: four, peak: real) -> four:
         x = logs - four(peak)
-        return four(wp.exp(x[0]), wp.exp(x[1]), wp.exp(x[2]), wp.exp(x[3]))
+        return four(quick_exp(x[0]), quick_exp(x[1]), quick_exp(x[2]), quick_exp(x[3]))
 
-    @kernel
+    @unrolling(max(4, fours))
     def descend(
+        zero: int,
         before: Fours,
         table: Fours,
         steps: Ints,
@@ -42,11 +45,18 @@ def _descend(dtype: np.dtype, fours: int) -> Any:
         after: Fours,
         log_f: Reals,
     ) -> None:
-        """The state is the logits, then Adam's two moments."""
+        """The state is the logits, then Adam's two moments.
+
+        A thread's registers hold little more than the logits. The compiler cannot see through
+        `zero`, so it leaves the moments on the stack, and keeps nothing from one pass for the next.
+        """
         stream, _ = wp.tid()
-        state, rows = wp.zeros(wp.static(3 * fours), dtype=four), table.shape[1] // fours
-        for i in range(3 * fours):
-            state[i] = before[stream, i]
+        logits, means, squares = Members(), Members(), Members()
+        scores, rows = own(table, stream), table.shape[1] // fours
+        for i in range(fours):
+            logits[i] = before[stream, i]
+            means[i + zero] = before[stream, fours + i]
+            squares[i + zero] = before[stream, 2 * fours + i]
         for step in range(steps.shape[1]):
             row = steps[stream, step]
             rate = rates[stream, step]
@@ -54,31 +64,33 @@ def _descend(dtype: np.dtype, fours: int) -> Any:
             # A peak drops NaN, but the sums do not.
             peaks, joint_peaks, sums, joint_sums = four(lowest), four(lowest), four(), four()
             for i in range(fours):
-                peaks = wp.max(peaks, state[i])
-                joint_peaks = wp.max(joint_peaks, state[i] + table[stream, i * rows + row])
+                peaks = wp.max(peaks, logits[i])
+                joint_peaks = wp.max(joint_peaks, logits[i] + scores[i * rows + row])
             peak, joint_peak = wp.max(peaks), wp.max(joint_peaks)
+            row += zero
             for i in range(fours):
-                sums += exp_of(state[i], peak)
-                joint_sums += exp_of(state[i] + table[stream, i * rows + row], joint_peak)
-            total, evidence = wp.dot(sums, four(real(1))), wp.dot(joint_sums, four(real(1)))
+                sums += exp_of(logits[i], peak)
+                joint_sums += exp_of(logits[i] + scores[i * rows + row], joint_peak)
+            total, evidence = sum_of(sums), sum_of(joint_sums)
             log_f[stream, step] = (joint_peak - peak) + wp.log(evidence / total)
             scale, joint_scale = real(1) / total, real(1) / evidence
+            row, peak = row + zero, peak + real(zero)
             for i in range(fours):
                 # The gradient is the weights less their posterior, if there is one.
-                logits = state[i]
-                posterior = exp_of(logits + table[stream, i * rows + row], joint_peak) * joint_scale
-                slope = wp.where(
-                    evidence > real(0), exp_of(logits, peak) * scale - posterior, four()
-                )
-                mean = first_part * slope + first_decay * state[fours + i]
-                square = second_part * wp.cw_mul(slope, slope) + second_decay * state[2 * fours + i]
+                posterior = exp_of(logits[i] + scores[i * rows + row], joint_peak) * joint_scale
+                slope = exp_of(logits[i], peak) * scale - posterior
+                slope = wp.where(evidence > real(0), slope, four())
+                mean = fused(four(first_part), slope, first_decay * means[i + zero])
+                square = fused(second_part * slope, slope, second_decay * squares[i + zero])
+                means[i + zero] = mean
+                squares[i + zero] = square
                 for k in range(4):
-                    logits[k] -= rate * mean[k] / (wp.sqrt(square[k] * unbias) + epsilon)
-                state[i] = logits
-                state[fours + i] = mean
-                state[2 * fours + i] = square
-        for i in range(3 * fours):
-            after[stream, i] = state[i]
+                    size = quick_sqrt(square[k] * unbias) + epsilon
+                    logits[i, k] -= rate * mean[k] * quick_inverse(size)
+        for i in range(fours):
+            after[stream, i] = logits[i]
+            after[stream, fours + i] = means[i + zero]
+            after[stream, 2 * fours + i] = squares[i + zero]
 
     return descend
 
@@ -101,7 +113,8 @@ def _run(memory: descent.Memory, scores: Scores) -> tuple[descent.Memory, Array]
         "rates": rates.astype(logits.dtype),
         "unbiasing": (1 / second).astype(logits.dtype),
     }
-    found = launched([Launch(descend, 1)], operands, {"after": before, "log_f": operands["rates"]})
+    results = {"after": before, "log_f": operands["rates"]}
+    found = launched([Launch(descend, 1, (0,))], operands, results)
     logits, mu, nu = found["after"][:, : logits.size]
     adam = adam._replace(count=later(adam.count, n), mu=mu, nu=nu)
     return (logits, (adam, clock._replace(count=later(clock.count, n)))), found["log_f"]

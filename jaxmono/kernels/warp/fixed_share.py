@@ -14,13 +14,14 @@ from jaxmono.kernels.warp import examples, stepping
 from jaxmono.kernels.warp.arithmetic import INFINITY, Ints, precision
 from jaxmono.kernels.warp.backend import Method
 from jaxmono.kernels.warp.calls import Launch, kernel, launched
+from jaxmono.kernels.warp.intrinsics import own, quick_exp
 
 
 @functools.cache
 def _share(dtype: np.dtype, fours: int) -> Any:
     real, four, Reals, Fours, *_ = precision(dtype)
     Sum = wp.types.vector(2, real)  # a `LongSum`: its head, then its rest
-    Sums = wp.array2d(dtype=Sum)
+    Sums, Logs = wp.array2d(dtype=Sum), wp.types.matrix((4 * fours, 2), real)
 
     @wp.func
     def plus(total: Sum, term: real) -> Sum:
@@ -33,7 +34,7 @@ def _share(dtype: np.dtype, fours: int) -> Any:
     def merged(a: Sum, b: Sum) -> Sum:
         """The log of the sum of two weights. The greater keeps both parts of its log."""
         gap = wp.where(b[0] == -real(INFINITY), real(INFINITY), (a[0] - b[0]) + (a[1] - b[1]))
-        greater, ratio = wp.where(gap < real(0), b, a), wp.exp(-wp.abs(gap))
+        greater, ratio = wp.where(gap < real(0), b, a), quick_exp(-wp.abs(gap))
         factor = real(1) + ratio
         rest = greater[1] + (wp.log(factor) + (ratio - (factor - real(1))))
         return plus(Sum(greater[0], real(0)), rest)
@@ -51,7 +52,8 @@ def _share(dtype: np.dtype, fours: int) -> Any:
     ) -> None:
         """The weights add up to 1. `shares` has the logs of what is kept and what is given."""
         stream, _ = wp.tid()
-        logs, rows = wp.zeros(wp.static(4 * fours), dtype=Sum), table.shape[1] // fours
+        logs = Logs()
+        members, rows = own(table, stream), table.shape[1] // fours
         for i in range(4 * fours):
             logs[i] = before[stream, i]
         donor = donors[stream, 0]
@@ -61,7 +63,7 @@ def _share(dtype: np.dtype, fours: int) -> Any:
             top = real(nothing)
             possible = wp.bool(False)
             for i in range(fours):
-                scores = table[stream, i * rows + row]
+                scores = members[i * rows + row]
                 for k in range(4):
                     # The top drops NaN, but the total does not.
                     joint = logs[4 * i + k][0] + scores[k]
@@ -69,11 +71,11 @@ def _share(dtype: np.dtype, fours: int) -> Any:
             # If every member with weight scores 0 there is no posterior, and the weights stay.
             top, total, donors_top = wp.where(possible, top, real(0)), real(0), real(nothing)
             for i in range(fours):
-                scores = wp.where(possible, table[stream, i * rows + row], four())
+                scores = wp.where(possible, members[i * rows + row], four())
                 for k in range(4):
-                    own = plus(logs[4 * i + k], scores[k])
-                    logs[4 * i + k] = own
-                    total += wp.exp((own[0] - top) + own[1])
+                    scored = plus(logs[4 * i + k], scores[k])
+                    logs[4 * i + k] = scored
+                    total += quick_exp((scored[0] - top) + scored[1])
             log_total = wp.log(total)
             log_f[stream, step] = wp.where(possible, top + log_total, nothing)
             gift = Sum(shares[stream, step][1], real(0))
@@ -84,11 +86,11 @@ def _share(dtype: np.dtype, fours: int) -> Any:
                     donors_top = wp.max(donors_top, logs[i][0])
                 for i in range(donor, 4 * fours):
                     if donors_top > nothing:
-                        pool += wp.exp((logs[i][0] - donors_top) + logs[i][1])
+                        pool += quick_exp((logs[i][0] - donors_top) + logs[i][1])
                 gift = plus(plus(plus(gift, donors_top), -top), wp.log(pool) - log_total)
             keeps = shares[stream, step][0] - log_total
             for i in range(fours):
-                priors = prior[stream, i]
+                priors = own(prior, stream)[i]
                 for k in range(4):
                     kept = plus(logs[4 * i + k], -top)
                     kept = plus(kept, wp.where(4 * i + k >= donor, keeps, -log_total))

@@ -16,6 +16,7 @@ from jaxmono.kernels.warp.backend import Method
 from jaxmono.kernels.warp.calls import Launch, kernel, launched
 from jaxmono.kernels.warp.halving import NODES, middle_of, span_of
 from jaxmono.kernels.warp.hull_tree import LEAF, LEFT, Links
+from jaxmono.kernels.warp.intrinsics import own
 
 # Of tied points only the last is on the hull. The others' leaves have this in place of a child.
 _EMPTY = -2
@@ -44,7 +45,7 @@ def _kernels(dtype: np.dtype) -> tuple[Any, Any]:
     def build(depth: int, points: Reals, sizes: Ints, bridges: Fours, links: Links) -> None:
         """Every count is from the origin, so no link has any to pass over."""
         stream, subtree = wp.tid()
-        tree = hull.Tree(bridges[stream], links[stream])
+        tree = hull.Tree(own(bridges, stream), own(links, stream))
         size = sizes[stream, 0]
         if size == 1 and depth == 0:
             add_leaf(tree, points[stream], 0, size)
@@ -59,19 +60,22 @@ def _kernels(dtype: np.dtype) -> tuple[Any, Any]:
                 left, right = _row_of(first, middle), _row_of(middle, end)
                 only = wp.where(tree.links[left][LEFT] == _EMPTY, right, left)
                 bridge = tree.bridges[only]
-                own = tree.links[only]
+                made = tree.links[only]
                 if only == left and tree.links[right][LEFT] != _EMPTY:
-                    own = wp.vec4i(left, right, 0, 0)
-                    bridge = hull.bridge_of(tree, own, points[stream, middle])
+                    made = wp.vec4i(left, right, 0, 0)
+                    bridge = hull.bridge_of(tree, made, points[stream, middle])
                 tree.bridges[2 * middle - 1] = bridge
-                tree.links[2 * middle - 1] = own
+                tree.links[2 * middle - 1] = made
 
     @kernel
     def score(
         x: Reals, sizes: Ints, bounds: Reals, bridges: Fours, links: Links, log_f: Reals
     ) -> None:
         stream, _ = wp.tid()
-        tree, root = hull.Tree(bridges[stream], links[stream]), _row_of(0, sizes[stream, 0])
+        tree, root = (
+            hull.Tree(own(bridges, stream), own(links, stream)),
+            _row_of(0, sizes[stream, 0]),
+        )
         log_f[stream, 0] = log_score(tree, root, bounds[stream], x[stream, 0])
 
     return build, score

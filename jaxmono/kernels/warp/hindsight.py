@@ -15,6 +15,7 @@ from jaxmono.kernels.warp.arithmetic import Ints, precision
 from jaxmono.kernels.warp.backend import Method, UnsuitedError
 from jaxmono.kernels.warp.calls import Launch, kernel, launched
 from jaxmono.kernels.warp.hull_tree import Links
+from jaxmono.kernels.warp.intrinsics import own
 
 # A hull may have an edge for each point, so a thread takes only so many points of one fit.
 _PART = 1024
@@ -36,7 +37,10 @@ def _add_up(dtype: np.dtype) -> Any:
         stream, item = wp.tid()
         time = prefixes[stream, item % prefixes.shape[1]]
         first = item // prefixes.shape[1] * _PART
-        tree, root = hull.Tree(bridges[stream], links[stream]), links.shape[1] - 1 - size + time
+        tree, root = (
+            hull.Tree(own(bridges, stream), own(links, stream)),
+            links.shape[1] - 1 - size + time,
+        )
         count, last, total = real(first), real(wp.min(first + _PART, time)), wp.float64(0)
         if count < last:
             fit = fits.solve(tree, root, bounds[stream])

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxmono.core.numerics import at_least_tiny, integer_like, magnification
 from jaxmono.kernels.warp.arithmetic import Ints, precision
 from jaxmono.kernels.warp.calls import Launch, kernel
+from jaxmono.kernels.warp.intrinsics import own
 
 # A row's links: its children's rows, the points in the left one, and the step that made it.
 LEFT, RIGHT, LEFT_COUNT, TIME = range(4)
@@ -150,12 +151,12 @@ def _builders(dtype: np.dtype) -> tuple[Any, Any]:
     def join(level: int, ordered: Reals, firsts: Ints, bridges: Fours, links: Links) -> None:
         """Make the version of its parent that each version on a level brings about."""
         stream, place = wp.tid()
-        tree = Tree(bridges[stream], links[stream])
+        tree = Tree(own(bridges, stream), own(links, stream))
         size = ordered.shape[1]
         leaf, half, old = firsts[stream, place] & -(2 << level), 1 << level, level * size
         first, middle = begin(firsts[stream], leaf), begin(firsts[stream], leaf + half)
         is_right = place >= middle
-        own = tree.links[old + place]
+        made = tree.links[old + place]
         # Find how many of the sibling's versions came earlier.
         low = wp.where(is_right, first, middle)
         high = middle
@@ -163,18 +164,18 @@ def _builders(dtype: np.dtype) -> tuple[Any, Any]:
             high = begin(firsts[stream], leaf + 2 * half)
         while low < high:
             probe = low + ((high - low) >> 1)
-            if tree.links[old + probe][TIME] < own[TIME]:
+            if tree.links[old + probe][TIME] < made[TIME]:
                 low = probe + 1
             else:
                 high = probe
         left, right = wp.where(is_right, low - 1, place), wp.where(is_right, place, low - 1)
         bridge = tree.bridges[old + place]
         if left >= first and right >= middle:
-            own = wp.vec4i(old + left, old + right, left + 1 - first, own[TIME])
-            bridge = bridge_of(tree, own, ordered[stream, middle])
+            made = wp.vec4i(old + left, old + right, left + 1 - first, made[TIME])
+            bridge = bridge_of(tree, made, ordered[stream, middle])
         row = old + size + left + (right + 1 - middle)
-        bridges[stream, row] = bridge
-        links[stream, row] = own
+        tree.bridges[row] = bridge
+        tree.links[row] = made
 
     return leaves, join
 

@@ -14,6 +14,7 @@ from jaxmono.kernels.warp.arithmetic import Ints, precision
 from jaxmono.kernels.warp.backend import Method
 from jaxmono.kernels.warp.calls import Launch, kernel, launched
 from jaxmono.kernels.warp.hull_tree import Links
+from jaxmono.kernels.warp.intrinsics import own
 
 
 @functools.cache
@@ -26,7 +27,10 @@ def _score(dtype: np.dtype) -> Any:
         x: Reals, steps: Ints, bounds: Reals, bridges: Fours, links: Links, log_f: Reals
     ) -> None:
         stream, step = wp.tid()
-        tree, root = Tree(bridges[stream], links[stream]), links.shape[1] - x.shape[1] + step
+        tree, root = (
+            Tree(own(bridges, stream), own(links, stream)),
+            links.shape[1] - x.shape[1] + step,
+        )
         value = real(0)
         if (step >= steps[stream, 0] and step < steps[stream, 1]) or wp.isnan(bounds[stream, 0]):
             value = log_score(tree, root, bounds[stream], x[stream, step])

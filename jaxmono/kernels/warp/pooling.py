@@ -20,6 +20,7 @@ from jaxmono.kernels.warp.arithmetic import Ints, precision
 from jaxmono.kernels.warp.backend import Method
 from jaxmono.kernels.warp.calls import Launch, kernel, launched
 from jaxmono.kernels.warp.halving import NODES, middle_of, span_of
+from jaxmono.kernels.warp.intrinsics import own
 
 _SHORT = 256  # values, which one thread pools sooner than the tree's launches would
 _Flags: Any = wp.array2d(dtype=wp.bool)
@@ -156,7 +157,7 @@ def _tree(dtype: np.dtype) -> tuple[Any, Any]:
     @kernel
     def build(depth: int, y: Reals, weights: Reals, nodes: _Nodes) -> None:
         stream, subtree = wp.tid()
-        tree = Tree(y[stream], weights[stream], nodes[stream])
+        tree = Tree(own(y, stream), weights[stream], nodes[stream])
         for turn in range(NODES):
             first, end = span_of(y.shape[1], depth, subtree, turn)
             if end - first > 1:

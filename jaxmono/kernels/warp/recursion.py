@@ -10,16 +10,18 @@ from jax import Array
 
 from jaxmono.kernels.schedules.bayes import Scores
 from jaxmono.kernels.warp import examples, stepping
-from jaxmono.kernels.warp.arithmetic import Ints, precision
+from jaxmono.kernels.warp.arithmetic import Ints, fused, precision, sum_of
 from jaxmono.kernels.warp.backend import Method
-from jaxmono.kernels.warp.calls import Launch, kernel, launched
+from jaxmono.kernels.warp.calls import Launch, launched, unrolling
+from jaxmono.kernels.warp.intrinsics import own
 
 
 @functools.cache
 def _recur(dtype: np.dtype, fours: int) -> Any:
     real, four, Reals, Fours, tiny, _ = precision(dtype)
+    Weights = wp.types.matrix((fours, 4), real)
 
-    @kernel
+    @unrolling(max(4, fours))
     def recur(
         before: Fours,
         table: Fours,
@@ -30,31 +32,29 @@ def _recur(dtype: np.dtype, fours: int) -> Any:
         log_f: Reals,
     ) -> None:
         stream, _ = wp.tid()
-        weights, rows = wp.zeros(fours, dtype=four), table.shape[1] // fours
+        weights, rows = Weights(), table.shape[1] // fours
+        heights, floor = own(table, stream), four(least[stream, 0])
         for i in range(fours):
             weights[i] = before[stream, i]
-        floor = least[stream, 0]
-        ones = four(real(1))
         for step in range(steps.shape[1]):
             row = steps[stream, step]
             part = parts[stream, step]
-            joint = four()
-            total = four()
+            joint, total = four(), four()
             for i in range(fours):
-                joint += wp.cw_mul(weights[i], table[stream, i * rows + row])
+                joint = fused(weights[i], heights[i * rows + row], joint)
                 total += weights[i]
-            evidence = wp.dot(joint, ones)
+            evidence = sum_of(joint)
             # A point that no component allows has no posterior. A card keeps subnormal numbers.
             if evidence < tiny:
                 evidence = real(0)
             else:
-                kept, gain = four(real(1) - part), part / evidence
+                kept, gain = four(real(1) - part), four(part / evidence)
                 for i in range(fours):
-                    moved = wp.cw_mul(weights[i], kept + gain * table[stream, i * rows + row])
+                    moved = wp.cw_mul(weights[i], fused(gain, heights[i * rows + row], kept))
                     for k in range(4):
-                        moved[k] = wp.where(moved[k] < floor, floor, moved[k])
+                        moved[k] = wp.where(moved[k] < floor[k], floor[k], moved[k])
                     weights[i] = moved
-            log_f[stream, step] = wp.log(evidence / wp.dot(total, ones))
+            log_f[stream, step] = wp.log(evidence / sum_of(total))
         for i in range(fours):
             after[stream, i] = weights[i]
 
