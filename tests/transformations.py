@@ -1,6 +1,7 @@
 """Each case under each transformation. This runs in a process of its own, with four devices."""
 
 import functools
+import os
 import re
 import warnings
 
@@ -13,8 +14,9 @@ from jax.sharding import PartitionSpec as P
 import jaxmono as jm
 from cases import CASES
 from jaxmono.core.pytree import Carrier
-from jaxmono.kernels.native import library
+from jaxmono.kernels.runtime import switch
 from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.kernels.runtime.dispatch import runs_native
 from jaxmono.studies import chunks
 from jaxmono.studies.risk import RiskJob
 
@@ -39,7 +41,9 @@ WHOLES = {"nested", "rescaled", "fit", "shiryaev-roberts", "mixture in steps"}
 WHOLES |= {"weights", "average", "batch of densities", "shape", "support line"}
 
 
-def start():
+def start(kernels):
+    os.environ["JAXMONO_KERNELS"] = kernels
+    warnings.filterwarnings("error", "jaxmono is running its slower array schedules, .* Warp")
     warnings.filterwarnings("ignore", "A derivative has reached OnlineGrenander")
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_disable_most_optimizations", True)
@@ -152,9 +156,27 @@ def settings_by_streams(name):
     placed = [jax.device_put(array, NamedSharding(mesh(), spec)) for array, spec in pairs]
     text = function.lower(*placed).compile().as_text()
     assert "all-gather" not in text
-    assert ('"jaxmono"' in text) == library.is_ready()
+    assert ('"jaxmono"' in text) == runs_native()
+    assert ("jaxmono_warp" in text) == (switch.setting() == switch.WARP)
     assert_as_alone(name, np.asarray(function(*placed))[3])
     assert_close(function(*placed), function(settings, SQUARE))
+
+
+def in_warp(name):
+    """Values alone, since a derivative takes the schedule. They are held to the schedule's."""
+    function = batched(name)
+    expected = switch.lowered_without_kernels(function, SETTING, SQUARE).compile()(SETTING, SQUARE)
+    in_scan = jax.jit(lambda s, x: jax.lax.map(lambda row: CASES[name].function(s, row), x))
+    assert_close(in_scan(SETTING, SQUARE), expected)
+    with jax.set_mesh(mesh()):
+        sharded = jax.shard_map(function, in_specs=(P(), P("a")), out_specs=P("a"))
+        for each in (function, sharded):
+            assert_close(jax.jit(each)(SETTING, jax.device_put(SQUARE, P("a"))), expected)
+    x = jax.device_put(SQUARE, NamedSharding(mesh(AxisType.Auto), P(("a", "b"))))
+    compiled = jax.jit(function).lower(SETTING, x).compile()
+    assert "jaxmono_warp" in compiled.as_text()
+    assert "all-gather" not in compiled.as_text()
+    assert_close(compiled(SETTING, x), expected)
 
 
 def studies_on_meshes():

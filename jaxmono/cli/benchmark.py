@@ -12,10 +12,10 @@ import jaxmono as jm
 from jaxmono.cli.choices import add_precision, at_least
 from jaxmono.device_check import audit, throughput
 
-_CHECK_ROW = "{:<18}{:>9}{:>7}{:>11}{:>14}{:>11}"
+_CHECK_ROW = "{:<18}{:>16}{:>9}{:>7}{:>10}{:>10}{:>11}{:>11}"
 _STUDY_ROW = "{:<10}{:>8}{:>9}{:>14}{:>13}{:>9}{:>11}{:>10}"
-# The plain way to fit takes n² steps, and OG's plain way n³.
-_LONGEST_CHECKED = 200
+# The hard streams are checked at no greater lengths than these, in a batch and on their own.
+_LONGEST_IN_BATCH, _LONGEST_ALONE = 1000, 100_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,17 +49,25 @@ def _cases(arguments: argparse.Namespace, on_cpu: bool) -> list[tuple[str, jm.Es
 
 
 def _check(arguments: argparse.Namespace, on_cpu: bool, report: dict[str, Any]) -> None:
-    n, copies = min(*arguments.n, _LONGEST_CHECKED), 2 if on_cpu else 200
-    report["checked"] = {"n": n, "streams": copies * len(audit.hard_streams(n, "float32"))}
-    print("\n{streams} hard streams of {n}, against float64:".format(**report["checked"]))
-    print(_CHECK_ROW.format("operation", "error", "", "ns/obs", "plain JAX ns", "compile s"))
-    for found in audit.audit(n, copies, arguments.precision):
+    # On a GPU the streams fill 64 blocks of threads, and begin another.
+    n, copies = min(*arguments.n, _LONGEST_IN_BATCH), 2 if on_cpu else 410
+    print(
+        "\nHard streams, against float64. Times are ns an observation, and plain JAX's fits and"
+        f" ranks are timed at n = {min(n, audit.LONGEST_QUADRATIC)}."
+    )
+    titles = "operation", "input", "error", "", "kernel", "schedule", "plain JAX", "compile s"
+    print(_CHECK_ROW.format(*titles))
+    for found in audit.audit(n, copies, min(max(arguments.n), _LONGEST_ALONE), arguments.precision):
         error = found.error if math.isfinite(found.error) else None
+        report.setdefault("checked", {"n": found.n, "streams": found.streams})
         report["errors"][found.operation] = error
-        report["operations"].append(found._replace(error=error)._asdict())  # type: ignore[arg-type]
+        report["operations"].append(found._asdict() | {"error": error})
         verdict = f"{found.error:.1e}", "ok" if found.correct else "WRONG"
-        figures = (f"{figure:,.1f}" for figure in found[3:])
-        print(_CHECK_ROW.format(found.operation, *verdict, *figures), flush=True)
+        kernel = found.nanoseconds if found.has_kernel else None
+        times = kernel, found.schedule_nanoseconds, found.plain_nanoseconds, found.compile_seconds
+        figures = ("-" if time is None else f"{time:,.1f}" for time in times)
+        size = f"{found.streams:,} × {found.n:,}"
+        print(_CHECK_ROW.format(found.operation, size, *verdict, *figures), flush=True)
     if wrong := [row["operation"] for row in report["operations"] if not row["correct"]]:
         raise ValueError(
             f"This device gives wrong answers for {', '.join(wrong)}, so no study was timed."

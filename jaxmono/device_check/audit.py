@@ -1,9 +1,8 @@
 """Every operation on the device at hand: its error on hard streams, and its time."""
 
-import math
+import re
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,125 +10,81 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxmono as jm
-from jaxmono.device_check import plain
+from jaxmono.device_check.operations import Job, jobs
 from jaxmono.kernels.runtime.host import on_host
-from jaxmono.kernels.schedules.ranks import count_earlier
+from jaxmono.kernels.runtime.switch import lowered_without_kernels
+from jaxmono.kernels.warp.examples import hard_streams
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
-Stream = Callable[[Array], Array]
+LONGEST_QUADRATIC = 200  # the plain way to fit takes n² steps, and OG's plain way n³
+_KERNEL_CALL = re.compile(r"custom_call @jaxmono")
 
 
 class Finding(NamedTuple):
+    """Times are for each observation, and are None for a way that the operation does not have."""
+
     operation: str
+    n: int
+    streams: int
     error: float  # the worst against float64, relative to a value where that is above 1
     correct: bool
-    nanoseconds: float  # for each observation
-    plain_nanoseconds: float
+    nanoseconds: float  # as a user's call runs it
+    has_kernel: bool
+    schedule_nanoseconds: float
+    plain_nanoseconds: float | None
     compile_seconds: float
 
 
-def hard_streams(n: int, dtype: str) -> np.ndarray:
-    """[streams, n]: ties, sorted runs, collinear points, the ends, and thirty orders of size."""
-    rng = np.random.default_rng(0)
-    u, even = rng.random(n), np.arange(1, n + 1) / n
-    streams = [u, u**3, np.sort(u), np.sort(u)[::-1], np.round(8 * u) / 8, rng.permutation(even)]
-    streams += [10 ** (-30 * u), rng.choice([0, 1e-30, 0.5, 1], n), np.where(even < 0.5, u / 50, u)]
-    streams += [0.25 + rng.integers(0, 20, n) * float(np.finfo(dtype).eps)]
-    return np.maximum(np.array(streams, dtype), np.finfo(dtype).tiny)
-
-
-def _rows(experts: jm.Histogram) -> Stream:
-    """Every expert's log-height at each observation, from a table on all their breakpoints."""
-    edges, logs = np.asarray(experts.breakpoints), np.asarray(experts.log_heights)
-    grid = np.unique(edges)[1:]
-    table = np.take_along_axis(logs, (edges[:, None, 1:] < grid[None, :, None]).sum(2), 1).T
-    return lambda x: jnp.asarray(table, x.dtype)[jnp.searchsorted(grid.astype(x.dtype), x)]
-
-
-def _operations() -> dict[str, tuple[Stream, Stream]]:
-    """By name: the library's way, and the plain one."""
-    many, uniforms = jm.experts.geometric(), jm.experts.uniforms()
-    few, half = jm.experts.log_spaced(8, shares=(0.1, 0.5)), jm.calibrators.power(0.5)
-    net, size = jm.LatticeAggregation(8, 4), few.batch_shape[0]
-    spline = jm.OnlineSpline()
-    of_many, of_few, of_net, of_uniforms = map(_rows, (many, few, net.members(), uniforms))
-
-    def steps(x: Array) -> Array:
-        return jnp.arange(1, x.size + 1, dtype=x.dtype)
-
-    def fixed_share(x: Array) -> Array:
-        prior = jnp.full(size, -math.log(size), x.dtype)
-        return plain.fixed_share(of_few(x), prior, jnp.full_like(x, 2**-7), prior, slice(None))
-
-    def sleeping(x: Array) -> Array:
-        prior = jnp.array([-math.log(size)] * size + [-math.inf], x.dtype)
-        first = (prior + math.log(1 / 16)).at[-1].set(math.log(15 / 16))
-        rows = jnp.pad(of_few(x), ((0, 0), (0, 1)))
-        return plain.fixed_share(rows, first, 1 / (steps(x) + 16), prior, slice(size, None))
-
-    def bets(x: Array) -> Array:
-        return math.log(0.5) - jnp.log(x) / 2
-
-    return {
-        "OG": (
-            jm.OnlineGrenander().log_likelihoods,
-            partial(plain.online_grenander, lower=0, upper=math.inf),
-        ),
-        "bounded OG": (
-            jm.OnlineGrenander(0.5, 2.0).log_likelihoods,
-            partial(plain.online_grenander, lower=0.5, upper=2),
-        ),
-        "Grenander fit": (
-            lambda x: jm.grenander(x, 0.5, 2.0).log_prob(x),
-            lambda x: plain.grenander(x, x.size, x, 0.5, 2),
-        ),
-        "isotonic": (partial(jm.isotonic_regression, increasing=False), plain.decreasing_fit),
-        "EA": (jm.ExpertAggregation(many).log_likelihoods, lambda x: plain.aggregation(of_many(x))),
-        "mixture": (jm.Mixture(few).log_likelihoods, lambda x: plain.aggregation(of_few(x))),
-        "lattice": (net.log_likelihoods, lambda x: plain.aggregation(of_net(x))),
-        "fixed share": (jm.FixedShare(few, 2**-7).log_likelihoods, fixed_share),
-        "sleeping": (jm.SleepingStart(few, 1.0, 15.0).log_likelihoods, sleeping),
-        "recursion": (
-            jm.PredictiveRecursion(1.0, 3.0, 1.0, uniforms).log_likelihoods,
-            lambda x: plain.recursion(of_uniforms(x), 1 / (steps(x) + 3)),
-        ),
-        "spline": (
-            spline.log_likelihoods,
-            lambda x: jax.lax.scan(spline.update, spline.init(dtype=x.dtype), x)[1],
-        ),
-        "wealth": (lambda x: jm.sequential_test(half, x).log_wealth, lambda x: jnp.cumsum(bets(x))),
-        "cusum": (lambda x: jm.cusum(half, x)[0], lambda x: plain.detector(bets(x), False)),
-        "Shiryaev–Roberts": (
-            lambda x: jm.shiryaev_roberts(half, x)[0],
-            lambda x: plain.detector(bets(x), True),
-        ),
-        "ranks": (lambda x: count_earlier(x)[0], plain.earlier_above),
-    }
-
-
-def _seconds(program: Any, x: Array) -> float:
+def _nanoseconds(program: Any, x: Array) -> float:
     def once() -> float:
         began = time.perf_counter()
         jax.block_until_ready(program(x))
         return time.perf_counter() - began
 
     once()  # which may compile
-    return min(once(), once())
+    return 1e9 * min(once(), once()) / x.size
 
 
-def audit(n: int, copies: int, dtype: str) -> Iterator[Finding]:
-    """Check and time each operation on so many copies of the hard streams."""
-    hard = hard_streams(n, dtype)
-    x = jnp.asarray(np.tile(hard, (copies, 1)))
-    for name, (ours, plainly) in _operations().items():
-        with on_host():
-            expected = np.asarray(jax.jit(jax.vmap(plainly))(hard.astype(np.float64)))
-        began = time.perf_counter()
-        compiled = jax.jit(jax.vmap(ours)).lower(x).compile()
-        compiling = time.perf_counter() - began
-        errors = np.asarray(compiled(x)).reshape(copies, *hard.shape) - expected
-        error = float(np.max(np.abs(errors) / np.maximum(np.abs(expected), 1)))
-        both = compiled, jax.jit(jax.vmap(plainly))
-        fast, slow = (1e9 * _seconds(program, x) / x.size for program in both)
-        yield Finding(name, error, error <= _TOLERANCES[dtype], fast, slow, compiling)
+def _expected(job: Job, hard: np.ndarray) -> np.ndarray:
+    """The host's answer in float64, by the plain way if it can be had and else by the schedule."""
+    with on_host():
+        x = jnp.asarray(hard, jnp.float64)
+        if job.plain and not (job.quadratic and x.shape[1] > LONGEST_QUADRATIC):
+            return np.asarray(jax.jit(jax.vmap(job.plain))(x))
+        return np.asarray(lowered_without_kernels(jax.vmap(job.ours), x).compile()(x))
+
+
+def _error(found: Array, expected: np.ndarray) -> float:
+    """Equal infinities agree, and a NaN agrees with nothing."""
+    copies = np.asarray(found).reshape(-1, *expected.shape)
+    with np.errstate(invalid="ignore"):
+        errors = np.abs(copies - expected) / np.maximum(np.abs(expected), 1)
+    return float(np.max(np.where(copies == expected, 0, errors)))
+
+
+def _finding(name: str, job: Job, hard: np.ndarray, copies: int) -> Finding:
+    x, batched = jnp.asarray(np.tile(hard, (copies, 1))), jax.vmap(job.ours)
+    began = time.perf_counter()
+    lowered = jax.jit(batched).lower(x)
+    programs, compiling = [lowered.compile()], time.perf_counter() - began
+    if has_kernel := bool(_KERNEL_CALL.search(lowered.as_text())):
+        programs.append(lowered_without_kernels(batched, x).compile())
+    expected = _expected(job, hard)
+    error = float(np.max([_error(program(x), expected) for program in programs]))
+    times = [_nanoseconds(program, x) for program in programs]
+    part = x[:, :LONGEST_QUADRATIC] if job.quadratic else x
+    plainly = _nanoseconds(jax.jit(jax.vmap(job.plain)), part) if job.plain else None
+    verdict = error, error <= _TOLERANCES[hard.dtype.name] * (10 if job.drifts else 1)
+    sizes = x.shape[1], x.shape[0]
+    return Finding(name, *sizes, *verdict, times[0], has_kernel, times[-1], plainly, compiling)
+
+
+def audit(n: int, copies: int, longest: int, dtype: str) -> Iterator[Finding]:
+    """Check and time each operation on copies of the hard streams, and a few on long ones too."""
+    every = jobs()
+    for name, job in every.items():
+        yield _finding(name, job, hard_streams(n, dtype), copies)
+    for name, job in every.items():
+        if job.long and longest > n:
+            job = job._replace(plain=None) if job.quadratic else job
+            yield _finding(f"{name}, long", job, hard_streams(longest, dtype), 1)

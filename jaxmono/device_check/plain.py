@@ -1,7 +1,7 @@
 """Each operation as one would first write it in JAX, on one stream.
 
-`jaxmono benchmark` times these beside the library. In float64 they are its reference too, so they
-share no code with it.
+`jaxmono benchmark` times these beside the library. In float64 they are its reference too, where
+they are quick enough, so they share no code with it.
 """
 
 import jax.numpy as jnp
@@ -17,10 +17,11 @@ def _least_of_greatest(means: Array) -> Array:
     return jnp.min(jnp.where(jnp.tri(len(means), dtype=bool).T, greatest, jnp.inf), axis=0)
 
 
-def decreasing_fit(y: Array) -> Array:
+def decreasing_fit(y: Array, weights: Array | float = 1.0) -> Array:
     """Isotonic regression by its min-max formula."""
-    upper = jnp.tri(y.size, dtype=y.dtype).T
-    return _least_of_greatest(jnp.cumsum(upper * y[None], 1) / jnp.maximum(jnp.cumsum(upper, 1), 1))
+    upper = jnp.tri(y.size, dtype=y.dtype).T * weights
+    totals = jnp.cumsum(upper, 1)
+    return _least_of_greatest(jnp.cumsum(upper * y[None], 1) / jnp.where(totals > 0, totals, 1))
 
 
 def grenander(x: Array, held: Array | int, at: Array, lower: float, upper: float) -> Array:

@@ -79,7 +79,7 @@ def test_processes_on_one_host_share_out_its_gpus(flags, environment, installed,
     ],
 )
 def test_more_processes_than_gpus_are_refused(flags, environment, installed, join):
-    with pytest.raises(ValueError, match=r"\d processes on this host, and only \d GPU"):
+    with pytest.raises(ValueError, match=r"\d processes on this host, and only \d GPU.*not share"):
         join(flags, environment, installed)
 
 

@@ -75,10 +75,10 @@ def test_paper(run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_benchmark(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(audit, "_seconds", lambda *_: 1.0)
+    monkeypatch.setattr(audit, "_nanoseconds", lambda *_: 1.0)
     assert run("benchmark --n 20 --replications 4 --experts 10")[0] == 0
     report = json.loads((tmp_path / "results/benchmark.json").read_text())
-    assert len(report["operations"]) == len(report["errors"]) > 10
+    assert len(report["operations"]) == len(report["errors"]) > 25
     assert max(report["errors"].values()) < 1e-4
     assert [(row["estimator"], row["experts"]) for row in report["timings"]] == [
         ("OG", None),
@@ -87,7 +87,7 @@ def test_benchmark(run, tmp_path, monkeypatch):
 
 
 def test_benchmark_reports_a_wrong_answer_and_times_no_study(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(audit, "_operations", lambda: {"double": (lambda x: x, lambda x: 2 * x)})
+    monkeypatch.setattr(audit, "jobs", lambda: {"double": audit.Job(lambda x: x, lambda x: 2 * x)})
     status, out, err = run("benchmark")
     report = json.loads((tmp_path / "results/benchmark.json").read_text())
     assert (status, "WRONG" in out, "wrong answers for double" in err) == (2, True, True)

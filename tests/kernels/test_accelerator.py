@@ -14,6 +14,7 @@ import oracles
 import streams
 from jaxmono.estimators import spline_model
 from jaxmono.kernels.runtime import dispatch
+from jaxmono.kernels.schedules import hull_tree
 from jaxmono.kernels.schedules.bounded import Bounds
 from jaxmono.kernels.schedules.hindsight import best_log_likelihoods
 from jaxmono.studies.regret import hindsight
@@ -119,9 +120,9 @@ class TestAnswers:
         close(found, [np.log(oracles.height_at(*fit)).sum() for fit in fits])
 
 
-def trips(function, shape):
+def trips(function, shape, dtype=np.float32):
     """The trips of all loops in the program for a GPU, and its loops of unknown length."""
-    lowered = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, jnp.float32))
+    lowered = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, dtype))
     module = lowered.lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {op.attributes["sym_name"].value: op for op in module.body.operations
                  if op.operation.name == "func.func"}  # fmt: skip
@@ -172,3 +173,22 @@ def test_no_loop_takes_a_trip_for_each_observation(name):
 
 def test_a_sequential_learner_has_no_loop_inside_its_step():
     assert trips(scores(jm.OnlineGradient), (500,)) == [500, 0]
+
+
+def test_the_hull_tree_s_indices_do_not_overflow(x64):
+    """The tree has as many rows as one of 45 million points, and XLA never stores it."""
+    levels, n = 26, 45_000_000
+
+    @jax.jit
+    def right_child(row):
+        children = sum(jax.lax.broadcasted_iota(np.int32, (levels * n, 2), axis) for axis in (0, 1))
+        zeros = jnp.zeros(levels * n)
+        tree = hull_tree._Tree(
+            hull_tree._Bridges(*[zeros] * 5), hull_tree._Links(children, zeros, zeros)
+        )
+        return tree.moved(hull_tree._Cursor(row, 0.0), row < 0, row > 0).row
+
+    assert right_child(np.int32(levels * n - 9)) == levels * n - 8
+    assert trips(scores(jm.OnlineGrenander), (71_000_000,), np.float64)[1] == 1
+    with pytest.raises(ValueError, match="72,000,000 is too long"):
+        trips(scores(jm.OnlineGrenander), (72_000_000,), np.float64)

@@ -1,6 +1,7 @@
 """A batch gives what its streams give alone, under every transformation."""
 
 import multiprocessing
+import os
 
 import pytest
 
@@ -15,12 +16,23 @@ EVERY = [
     under.on_an_automatic_mesh,
     under.exported,
 ]
+WITH_WARP_KERNELS = ["og", "og in steps", "isotonic", "grenander"]
+WITH_WARP_KERNELS += ["fixed share", "sleeping", "recursion", "spline"]
+
+
+def runner(kernels):
+    with multiprocessing.get_context("spawn").Pool(1, under.start, (kernels,)) as pool:
+        yield lambda check, *arguments: pool.apply_async(check, arguments).get(timeout=600)
 
 
 @pytest.fixture(scope="module")
 def run():
-    with multiprocessing.get_context("spawn").Pool(1, under.start) as pool:
-        yield lambda check, *arguments: pool.apply_async(check, arguments).get(timeout=600)
+    yield from runner(os.environ.get("JAXMONO_KERNELS", ""))
+
+
+@pytest.fixture(scope="module")
+def run_in_warp():
+    yield from runner("warp")
 
 
 @pytest.mark.parametrize("check", EVERY)
@@ -39,6 +51,14 @@ def test_sharded_input_outside_jit(name, run):
 @pytest.mark.slow
 def test_a_sweep_and_a_batch_on_different_axes(name, run):
     run(under.settings_by_streams, name)
+
+
+@pytest.mark.parametrize("name", WITH_WARP_KERNELS)
+@pytest.mark.slow
+def test_the_warp_kernels_under_each_transformation(name, run_in_warp):
+    run_in_warp(under.in_warp, name)
+    if name in ("og", "recursion"):
+        run_in_warp(under.settings_by_streams, name)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -63,3 +64,10 @@ def test_the_default_keeps_within_a_cgroup_s_limit(
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert Devices(None).memory() == (limit or physical)
+
+
+@pytest.mark.parametrize(("stats", "expected"), [(None, 2**32), ({"bytes_limit": 77}, 77)])
+def test_a_gpu_is_never_given_the_host_s_memory(stats, expected, monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    monkeypatch.setattr(Devices, "local", [card])
+    assert Devices(None).memory() == expected

@@ -185,6 +185,12 @@ def _link(leaves: Array, size: int, dtype: jnp.dtype) -> tuple[_Links, Array, Ar
 
 def _build(positions: Array, leaves: Array, target: Target) -> _Tree:
     n, depth, dtype = leaves.size, tree_depth(leaves.size), positions.dtype
+    rows = _EMPTY + positions.size + (depth + 1) * n
+    if rows + len(_Bridges._fields) >= 2**31:
+        raise ValueError(
+            f"A stream of {n:,} is too long for the hull tree, whose rows are counted in 32 bits."
+            " Use at most 71 million points."
+        )
     links, leaf, ties = _link(leaves, positions.size, dtype)
 
     def add_level(trips: int | None, state: tuple[Array, _Bridges]) -> tuple[Array, _Bridges]:
@@ -213,7 +219,6 @@ def _build(positions: Array, leaves: Array, target: Target) -> _Tree:
         return jnp.concatenate([jnp.array(outer, dtype), empty, full])
 
     points, counts = (positions, _at(positions, leaf)), (jnp.zeros_like(positions), ties)
-    rows = _EMPTY + positions.size + (depth + 1) * n
     bridges = _Bridges(*(jnp.zeros(rows + k, dtype) for k in range(len(_Bridges._fields))))
     ends = lowest([0, np.inf], *points), lowest([0, 0], *points)
     bridges = bridges.written(0, *ends, lowest([-1, 0], *counts), lowest([0, 0], *counts))

@@ -1,0 +1,48 @@
+"""What `jaxmono benchmark` checks."""
+
+import importlib
+import pkgutil
+
+import jax
+import numpy as np
+import pytest
+
+import warp_runs
+from jaxmono.device_check import audit, operations
+from jaxmono.kernels import schedules
+from jaxmono.kernels.runtime.dispatch import Operation
+
+
+@pytest.mark.slow
+def test_every_operation_is_checked():
+    names = (
+        f"{schedules.__name__}.{each.name}" for each in pkgutil.iter_modules(schedules.__path__)
+    )
+    every = {
+        value: f"{name}.{label}"
+        for name in names
+        for label, value in vars(importlib.import_module(name)).items()
+        if isinstance(value, Operation)
+    }
+    for job in operations.jobs().values():
+        for operation, _ in warp_runs.operations_in(job.ours):
+            every.pop(operation, None)
+    assert not list(every.values())
+
+
+@pytest.mark.parametrize(
+    ("found", "error"),
+    [([-np.inf, 8], 0), ([-np.inf, 6], 0.25), ([0, 8], np.nan), ([np.nan, 8], np.nan)],
+)
+def test_only_an_equal_infinity_agrees(found, error):
+    np.testing.assert_equal(audit._error(np.array(found), np.array([-np.inf, 8])), error)
+
+
+def test_a_long_stream_is_checked_against_the_schedule(monkeypatch):
+    job = operations.jobs()["isotonic"]
+    monkeypatch.setattr(audit, "jobs", lambda: {"isotonic": job})
+    short, long = audit.audit(20, 3, 300, "float32")
+    assert (short[:3], long[:3]) == (("isotonic", 20, 30), ("isotonic, long", 300, 10))
+    assert max(short.error, long.error) < 1e-6
+    assert (short.plain_nanoseconds is None, long.plain_nanoseconds is None) == (False, True)
+    assert not jax.config.jax_enable_x64
