@@ -35,7 +35,8 @@ _FIRST_LOOK = 10  # observations at which the data are first examined. Then it i
 class Monitor:
     """Watch a live stream of p-values, scores or PIT values, one value or many at a time.
 
-    It computes in float64 on the CPU, whatever JAX's settings, and changes none of them.
+    It computes in float64 and changes none of JAX's settings. It uses the CPU, unless
+    `JAX_PLATFORMS` leaves that out.
 
     Args:
         calibrator: any estimator. The default is `calibrators.changepoint()` for scores, and
