@@ -50,6 +50,9 @@ STATES = {
     "rescaled": lambda: jm.Rescaled(jm.ExpertAggregation(_experts()), 0.0, 1.0),
     "spline": jm.OnlineSpline,
     "universal": c.universal,
+    "tabulated": lambda: c.fixed(d.from_function(lambda x: 2 - x)),
+    "moved": lambda: c.fixed(d.Rescaled(d.Linear(1.5), 0.0, 1.0)),
+    "fit": lambda: c.fixed(jm.grenander([0.1, 0.3, 1.0], support=(0, np.inf))),
 }
 # Settings of monitors other than a calibrator.
 KINDS = {
@@ -57,6 +60,7 @@ KINDS = {
     "scores_by_default": {"kind": "scores", "direction": "larger"},
     "pit": {"calibrator": c.power(0.6), "kind": "pit", "lag": 2},
     "lagged": {"calibrator": jm.OnlineGrenander(), "alpha": 0.3, "lag": 3},
+    "scores_any": {"kind": "scores", "direction": "any", "run_length": 20},
 }
 MONITORS = [*STATES, *KINDS]
 # An optax optimiser holds closures, which cannot be pickled.
@@ -89,6 +93,9 @@ TRUTHS = {
     "shift": d.GaussianShift,
     "mixture": lambda: d.Mixture([d.Uniform(), d.GaussianShift(3.0)], [0.9, 0.1]),
     "change": lambda: jm.ChangePoint(d.Linear(1.5), d.Linear(1.25), 4),
+    "rescaled": lambda: d.Rescaled(d.Beta(0.5), -1.0, 0.5, reflect=True),
+    "fit": lambda: jm.grenander([0.1, 0.3, 1.5], support=(0, np.inf)),
+    "formula": lambda: d.from_function(lambda x: 2 - x),
 }
 
 
@@ -134,6 +141,37 @@ def power_study(replications, checkpoint=None):
     return jm.simulate_tests(jax.random.key(4), source, calibrators, 60, replications, **options)
 
 
+def _statistics(shift):
+    def replicate(key):
+        x = shift + jax.random.normal(key, (3,))
+        return {"mean": x.mean(), "first": x[0], "x": x}
+
+    return replicate
+
+
+def statistics_study(replications, checkpoint=None):
+    options = {"keep": True, "chunk_size": 8, "checkpoint": checkpoint}
+    return jm.monte_carlo(jax.random.key(5), _statistics(1.0), replications, **options)
+
+
+def _own_source(key, shape):
+    return jax.random.uniform(key, shape) ** 2
+
+
+def own_study(replications, checkpoint=None):
+    options = {"chunk_size": 8, "checkpoint": checkpoint, "times": [5]}
+    calibrators = {"bold": c.power(0.5), "wary": c.power(0.8)}
+    return jm.simulate_tests(jax.random.key(6), _own_source, calibrators, 9, replications, **options)
+
+
+def swept_study(replications, checkpoint=None):
+    def design(shift):
+        return d.Rescaled(d.GaussianShift(shift), 0.0, 1.0), {"power": c.power(0.5)}
+
+    options = {"n": 9, "replications": replications, "chunk_size": 8, "checkpoint": checkpoint}
+    return jm.sweep(jm.simulate, jax.random.key(7), design, {"shift": [0.5, 1.5]}, **options)
+
+
 def answers():
     """Numbers that must not move, in the precision that JAX is set to."""
     key, p = jax.random.key(7), P_VALUES.astype(jax.numpy.result_type(float))
@@ -151,6 +189,10 @@ def answers():
     found["discoveries"] = jm.discoveries(jm.sequential_test(c.power(0.5), p.reshape(8, 6)), 0.9)
     found["local_fdr"] = jm.local_fdr(p)[:2]
     found["changes"] = jm.changes(key, SCORES, 20)
+    found["band"] = jm.confidence_band(p, [0.3, 0.6], 0.5)
+    found["shape"] = jm.monotonicity_test(1 - p).p_value
+    found["support_line"] = jm.support_line(p, 0.3)
+    found["any"] = jm.conformal_test(key, c.power(0.5), SCORES, direction="any").log_wealth
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 
@@ -183,7 +225,9 @@ def interface():
                 names |= {f"{path}.{member}": kind for member, kind in _members(value).items()}
     one = jm.sequential_test(c.power(), [0.5]), jm.cusum(c.power(), [0.5]), jm.local_fdr([0.5])
     tiny = jax.random.key(0), d.Uniform(), {"power": c.power()}, 1, 1
-    for result in (*one, jm.simulate(*tiny), jm.simulate_tests(*tiny)):
+    fits = jm.grenander([2.0], support=(0, 3)), jm.confidence_band([0.5], [0.5])
+    studies = jm.simulate(*tiny), jm.simulate_tests(*tiny), statistics_study(1), swept_study(1)
+    for result in (*one, *fits, jm.monotonicity_test([0.5]), *studies):
         members = _members(type(result)).items()
         names |= {f"{type(result).__name__}.{member}": kind for member, kind in members}
     commands = next(a for a in main._parser()._actions if isinstance(a, argparse._SubParsersAction))
@@ -214,7 +258,7 @@ def write(folder):
         begun = state.read_bytes()
         numbers[f"command {name}"] = resumed_command(name, state)
         state.write_bytes(begun)
-    for study in (risk_study, power_study):
+    for study in (risk_study, power_study, statistics_study, own_study, swept_study):
         saved = study(12, folder / f"{study.__name__}.npz")
         (folder / f"{study.__name__}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(saved)))
         numbers[study.__name__] = study(20).table()["mean"].tolist()
