@@ -161,7 +161,9 @@ def _own_source(key, shape):
 def own_study(replications, checkpoint=None):
     options = {"chunk_size": 8, "checkpoint": checkpoint, "times": [5]}
     calibrators = {"bold": c.power(0.5), "wary": c.power(0.8)}
-    return jm.simulate_tests(jax.random.key(6), _own_source, calibrators, 9, replications, **options)
+    return jm.simulate_tests(
+        jax.random.key(6), _own_source, calibrators, 9, replications, **options
+    )
 
 
 def swept_study(replications, checkpoint=None):

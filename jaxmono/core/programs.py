@@ -1,13 +1,18 @@
 """What can be read off a traced program: its equations, its width, and whether it has changed."""
 
+import functools
 import hashlib
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+from jaxmono.core.numerics import is_concrete
+from jaxmono.core.pytree import Carrier
 
 # A custom derivative is a new Python object at each trace, and does not affect a program's values.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -46,52 +51,79 @@ def width(program: Any, varying: list[Any]) -> int:
 
 
 def _digest(value: Any) -> str:
+    if not is_concrete(value):
+        return "traced"
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    array = np.asarray(value)
-    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
 
 
-def _identity(value: Any) -> Any:
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        return identity(value)
-    return tuple(map(_identity, value)) if type(value) in (tuple, list) else value
-
-
-def identity(traced: Any) -> Any:
-    """A value that two traces of concrete constants share only if they compute the same thing."""
-    program = getattr(traced, "jaxpr", traced)
+def _fingerprint(value: Any) -> Any:
+    """Every step of a program at every depth, with its parameters and constants."""
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+        return *map(_digest, value.consts), _fingerprint(value.jaxpr)
+    if not isinstance(value, Jaxpr):
+        return tuple(map(_fingerprint, value)) if isinstance(value, tuple | list) else value
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Any:
-        if isinstance(atom, Literal):
-            return _digest(atom.val)
-        return numbers.setdefault(atom, len(numbers))
-
-    def names(atoms: list[Any]) -> tuple[Any, ...]:
-        return tuple((name(atom), atom.aval) for atom in atoms)
+        is_literal = isinstance(atom, Literal)
+        return _digest(atom.val) if is_literal else numbers.setdefault(
+            atom, len(numbers)
+        ), atom.aval
 
     def step(equation: Any) -> tuple[Any, ...]:
         settings = equation.params
         if equation.primitive.name in _CUSTOM_DERIVATIVES:
             settings = {"call_jaxpr": settings["call_jaxpr"]}
-        settings = tuple((key, _identity(value)) for key, value in settings.items())
-        return equation.primitive, names(equation.invars), names(equation.outvars), settings
+        atoms = map(name, [*equation.invars, *equation.outvars])
+        return equation.primitive, *atoms, _fingerprint([*settings.items()])
 
-    return (
-        tuple(map(_digest, getattr(traced, "consts", ()))),
-        names([*program.constvars, *program.invars]),
-        tuple(map(step, program.eqns)),
-        names(program.outvars),
-    )
+    inputs = *map(_digest, getattr(value, "consts", ())), *map(name, value.constvars + value.invars)
+    return *inputs, *map(step, value.eqns), *map(name, value.outvars)
 
 
-def checksum(traced: ClosedJaxpr) -> str:
-    """A text to save in a file, from the steps and the constants of a program's outermost level."""
-    atoms = (atom for equation in traced.jaxpr.eqns for atom in equation.invars)
-    constants = [atom.val for atom in atoms if isinstance(atom, Literal)] + list(traced.consts)
-    steps = [
-        (equation.primitive.name, [getattr(var.aval, "shape", ()) for var in equation.outvars])
-        for equation in traced.jaxpr.eqns
-    ]
-    return hashlib.sha256(repr((steps, [*map(_digest, constants)])).encode()).hexdigest()
+class Traced:
+    """A function as it is now, which equals another if the two trace to the same program.
+
+    This is how every study, checkpoint and cache tells whether a user's code has changed. Going by
+    a function's identity, as `jax.jit` does, would miss a new value of a global that it reads.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        # JAX would remember its trace of the function itself.
+        trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+        self.function, (self.program, self.results) = function, trace(*arguments)
+        self._fingerprint = _fingerprint(self.program)
+
+    def __hash__(self) -> int:
+        return len(self.program.jaxpr.eqns)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and other._fingerprint == self._fingerprint
+
+    def checksum(self) -> str:
+        """The fingerprint as a short text for a file, without this process's addresses."""
+        return hashlib.sha256(re.sub(r"0x\w+", "", repr(self._fingerprint)).encode()).hexdigest()
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(traced: Traced, structure: Any) -> Callable[..., Any]:
+    return jax.jit(jaxpr_as_fun(traced.program))
+
+
+# The programs of single steps, which the start of any stream clears.
+step_programs: dict[Any, Any] = {}
+
+
+def run_afresh(function: Callable[..., Any], arguments: tuple[Any, ...], is_step: bool) -> Any:
+    """Call a function as `jax.jit` would, but trace it each time and compile if it has changed."""
+    numbers, structure = jax.tree.flatten(carrier := Carrier(arguments))
+    key = is_step and is_concrete(numbers) and (function, structure, *map(jax.typeof, numbers))
+    if (known := step_programs.get(key)) is None:
+        traced = Traced(lambda carrier: function(*carrier.value), carrier)
+        if not is_concrete(traced.program.consts):  # It closes over a caller's traced value.
+            return function(*arguments)
+        known = _jitted(traced, structure), jax.tree.structure(traced.results)
+        step_programs.update({key: known} if key else {})
+    return jax.tree.unflatten(known[1], known[0](*numbers))

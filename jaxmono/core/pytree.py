@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import weakref
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -64,31 +65,48 @@ class Module:
         copy._set(**(vars(self) | fields))
         return copy
 
+    def _contents(self) -> list[Any]:
+        """All that its methods may call."""
+        return [*vars(self).values()]
+
     def _arguments(self) -> dict[str, Any]:
         """The arguments from which the constructor would make this object again."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
 
-def _identity(value: Any) -> Any:
-    return (type(value), value) if type(value) in (bool, int, float, str) else id(value)
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("jaxmono.")
+
+
+_DATA = jax.Array, np.ndarray, np.generic, int, float, str, type(None)
+_judged = weakref.WeakKeyDictionary[Module, bool]()
+
+
+def has_user_code(value: Any) -> bool:
+    """Whether a value is or holds anything but data and jaxmono's own classes."""
+    if isinstance(value, Module) and is_ours(type(value)):
+        if value not in _judged:
+            _judged[value] = has_user_code(value._contents())
+        return _judged[value]
+    if type(value) in (tuple, list) or (isinstance(value, tuple) and is_ours(type(value))):
+        return any(map(has_user_code, value))
+    return not isinstance(value, _DATA)
 
 
 class _ByIdentity:
-    """Makes any object hashable, so that it can be part of a pytree's structure.
-
-    Its attributes count too, so that setting one does not bring back stale compiled code.
-    """
+    """Makes any object hashable, so that it can be part of a pytree's structure."""
 
     def __init__(self, value: Any) -> None:
-        # Holding the attributes keeps their ids from being reused.
-        self.value, self._attributes = value, dict(getattr(value, "__dict__", {}))
-        self._key = _identity(value), *map(_identity, self._attributes.values())
+        self.value = value
+
+    def _name(self) -> Any:
+        return repr(self.value) if type(self.value) in (bool, int, str) else id(self.value)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._name())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other._key == self._key
+        return isinstance(other, _ByIdentity) and other._name() == self._name()
 
 
 class Carrier(Module):
@@ -110,6 +128,9 @@ class Carrier(Module):
 
     def __repr__(self) -> str:
         return repr(self.value)
+
+    def _contents(self) -> list[Any]:
+        return [self.value]
 
     @property
     def value(self) -> Any:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.core.printing import described
+from jaxmono.core.pytree import Carrier
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation import ExpertAggregation
@@ -59,11 +60,13 @@ def _rebuilt(estimator: ExpertAggregation, parameters: _Parameters) -> ExpertAgg
     return estimator._with(table=table, log_prior=parameters.log_prior)
 
 
-@compiled(static=(3,))
+@compiled()
 def _descend(
-    estimator: ExpertAggregation, streams: Array, batches: Array, optimizer: Any
+    estimator: ExpertAggregation, streams: Array, batches: Array, carrier: Carrier
 ) -> FitResult:
     import optax
+
+    optimizer = carrier.value
 
     def loss(parameters: _Parameters, batch: Array) -> Array:
         return -log_bets(_rebuilt(estimator, parameters), streams[batch]).mean()
@@ -129,7 +132,7 @@ def fit_experts(
     size = min(checks.whole_number("batch_size", batch_size, 1), len(streams))
     batches = np.arange(checks.whole_number("steps", steps, 1) * size).reshape(-1, size)
     optimizer = optax.adam(0.05) if optimizer is None else optimizer
-    result = _descend(estimator, streams, batches % len(streams), optimizer)
+    result = _descend(estimator, streams, batches % len(streams), Carrier(optimizer))
     chex.assert_trees_all_equal_shapes(result.estimator.experts, estimator.experts)
     if is_concrete(result) and not np.isfinite(result.estimator.experts.log_heights).all():
         raise ValueError("The fit diverged. Pass an optimizer with a lower learning rate.")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmono.core import checks
+from jaxmono.core import checks, programs
 from jaxmono.core.numerics import Values, at_least_tiny, is_concrete
 from jaxmono.core.printing import described
 from jaxmono.densities import histogram
@@ -73,6 +73,7 @@ class Guarded(Estimator):
         """
         if capacity is not None:
             capacity = checks.whole_number("capacity", capacity, 0)
+        programs.step_programs.clear()
         return _init(self, capacity, checks.float_dtype(dtype))
 
     def update(self, state: State, x: Values) -> tuple[State, Array]:
@@ -155,7 +156,7 @@ def _taken(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
     return _screened(estimator, state, x)
 
 
-@compiled()
+@compiled(is_step=True)
 def _screened(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
     safe, bad = checks.made_safe(x.ravel())
     if (capacity := estimator._capacity(state)) is not None:
@@ -165,7 +166,7 @@ def _screened(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]
     return state, log_f.reshape(x.shape)
 
 
-@compiled()
+@compiled(is_step=True)
 def _density(estimator: Guarded, state: State) -> Any:
     density = estimator._density(state)
     if isinstance(density, histogram.Histogram):

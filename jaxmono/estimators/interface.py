@@ -90,7 +90,7 @@ class Estimator(Module, abc.ABC):
             The last state, and the [n] log-scores.
         """
         xs = one_stream(xs)
-        return _extend(Carrier(self), state, xs) if xs.size else (state, xs)
+        return _extend(self, state, xs) if xs.size else (state, xs)
 
     def log_likelihoods(self, x: Values) -> Array:
         """Score whole streams from their start, which is the fastest way to run an estimator.
@@ -125,9 +125,9 @@ def start(estimator: Any, capacity: int | None, dtype: jnp.dtype) -> Any:
 
 
 @compiled()
-def _extend(carrier: Carrier, state: Any, xs: Array) -> tuple[Any, Array]:
+def _extend(estimator: Estimator, state: Any, xs: Array) -> tuple[Any, Array]:
     safe, bad = checks.made_safe(xs)
-    state, log_f = scan(lambda state, x: carrier.value.update(state, x), state, safe)
+    state, log_f = scan(estimator.update, state, safe)
     return state, jnp.where(checks.from_first(bad), jnp.nan, log_f.astype(xs.dtype))
 
 

@@ -15,9 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.numerics import at_least_tiny
+from jaxmono.core.programs import Traced
+from jaxmono.core.pytree import has_user_code
 from jaxmono.estimators.guarded import advanced
 from jaxmono.estimators.interface import Estimator
 from jaxmono.kernels.runtime.host import compiled_for_latency, on_host
+from jaxmono.kernels.runtime.sharding import compiled
 
 Packed = tuple[Array, ...]
 
@@ -33,6 +36,7 @@ def _as(array: Array, dtype: Any) -> Array:
 class _Layout(NamedTuple):
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
+    user_code: Traced | None = None  # a calibrator's step, which is compiled again if it changes
 
     @classmethod
     def of(cls, tree: Any) -> "_Layout":
@@ -69,7 +73,7 @@ _pack = jax.jit(_Layout.pack, static_argnums=0)
 _unpack = jax.jit(_Layout.unpack, static_argnums=0)
 
 
-@jax.jit
+@compiled()
 def _advance(calibrator: Estimator, state: Any, p: Array) -> tuple[Any, Array]:
     state, log_f = advanced(calibrator, state, at_least_tiny(jnp.ravel(p)))
     return state, log_f.reshape(p.shape)
@@ -95,7 +99,7 @@ def _compiled_for_one(settings: _Layout, states: _Layout) -> Callable[..., tuple
         )
 
     with on_host():
-        shapes = (jax.eval_shape(s.pack, jax.tree.unflatten(*s)) for s in (settings, states))
+        shapes = (jax.eval_shape(s.pack, jax.tree.unflatten(*s[:2])) for s in (settings, states))
         return compiled_for_latency(step, *shapes, np.zeros(2, np.uint32))
 
 
@@ -107,7 +111,10 @@ class Stepper:
         self._calibrator = _pack(self._settings, calibrator)
         # A first state may hold plain numbers, which a step promotes.
         unpacked = jax.eval_shape(self._settings.unpack, self._calibrator)
-        self._states = _Layout.of(jax.eval_shape(_advance, unpacked, state, np.ones(()))[0])
+        step = Traced(_advance, unpacked, state, np.ones(()))
+        self._states = _Layout.of(step.results[0])
+        if has_user_code(calibrator):
+            self._settings = self._settings._replace(user_code=step)
 
     def pack(self, state: Any) -> Packed:
         return _pack(self._states, state)

@@ -17,25 +17,31 @@ from jaxmono.studies.totals import Totals
 _LEAST_BYTES = 4
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 6))
 def step(
-    job: Any, key: Array, span: Array, size: int, devices: Devices, points: Array | None = None
+    job: Any,
+    key: Array,
+    span: Array,
+    size: int,
+    devices: Devices,
+    points: Array | None = None,
+    user_code: object = None,
 ) -> Totals:
     """The totals of up to `size` replications a device, from `span[0]` up to `span[1]`.
 
-    Given `points` [points, settings] of a grid, it runs `job.at(point)` for each of them, and
-    every total has a first axis of points.
+    Given `points` [points, settings] of a grid, it runs an `OpenJob` at each of them, and
+    every total has a first axis of points. It compiles again when `user_code` changes.
     """
 
     def share(device: Array, job: Any, key: Array, span: Array, points: Array | None) -> Totals:
         indices = span[0] + size * device + jnp.arange(size, dtype=jnp.uint32)
 
-        def totals(job: Job) -> Totals:
-            measured = job.replications(key, indices)
+        def totals(*point: Array) -> Totals:
+            measured = (job.code.function if point else job.replications)(*point, key, indices)
             measured = measured._replace(values=devices.joined(measured.values))
             return Totals.of(measured, indices < span[1], device == 0, job.layout, devices.total)
 
-        return totals(job) if points is None else jax.vmap(lambda at: totals(job.at(at)))(points)
+        return totals() if points is None else jax.vmap(totals)(points)
 
     return devices.each(share, job, key, span, points)
 
@@ -113,7 +119,7 @@ def compile_chunks(
     budget = devices.memory() // 2 if budget is None else budget
     if job.layout.times and job.n * _LEAST_BYTES > budget:
         raise _too_long(job, 1, job.n * _LEAST_BYTES, budget)
-    job, key = devices.replicated((job, key))
+    code, (job, key) = job.user_code(key), devices.replicated((job, key))
     if size is None:
         most = _power_of_two_below(devices.observations_at_once // job.n)
         each = _even_size(-(-replications // (count * -(-workers // many))), most)
@@ -122,7 +128,7 @@ def compile_chunks(
         each, together = -(-min(size, replications) // count), 1
     while True:
         some = None if points is None else np.repeat(points[:1], together, axis=0)
-        traced = step.trace(job, key, np.zeros(2, np.uint32), each, devices, some)
+        traced = step.trace(job, key, np.zeros(2, np.uint32), each, devices, some, code)
         compiled = devices.compile(traced.lower())
         needed = devices.peak_bytes(traced.jaxpr, compiled)
         streams = each * together

@@ -1,18 +1,17 @@
 """What a kind of study tells the runner: how to make a replication, and how to describe it."""
 
 import abc
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
-from jaxmono.core import checks, programs
+from jaxmono.core import checks
 from jaxmono.core.numerics import Values
-from jaxmono.core.pytree import Module, static
+from jaxmono.core.programs import Traced
+from jaxmono.core.pytree import Module, has_user_code, static
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.kernels.schedules.draws import for_each_key
 from jaxmono.studies.totals import Layout, Measured
@@ -38,6 +37,11 @@ class Job(Module, abc.ABC):
     @abc.abstractmethod
     def replications(self, key: Array, indices: Array) -> Measured:
         """Replication i, which folds i into the key, for each of some indices."""
+
+    def user_code(self, key: Array) -> Traced | None:
+        """A replication as it is now, if it runs any code that could change."""
+        indices = np.zeros(1, np.uint32)
+        return Traced(type(self).replications, self, key, indices) if has_user_code(self) else None
 
 
 class StreamJob(Job):
@@ -74,44 +78,25 @@ class Plan(NamedTuple):
         if not checks.is_concrete(self.job, key):
             raise ValueError(NOT_UNDER_TRANSFORMATIONS)
         try:
-            own = self.describe()
+            own, code = self.describe(), self.job.user_code(key)
         except jax.errors.TracerArrayConversionError:  # a function has closed over a traced value
             raise ValueError(NOT_UNDER_TRANSFORMATIONS) from None
+        if code is not None:
+            own["program"] = {"shape": [], "sha256": code.checksum()}
         data, impl = jax.random.key_data(key).tolist(), str(jax.random.key_impl(key))
         return {"key": {"data": data, "impl": impl}, "dtype": checks.float_dtype(None).name, **own}
-
-
-class TracedFunction:
-    """A user's function, which equals another if the two were traced to the same program.
-
-    So a study is compiled again exactly when it has changed. Going by the function's identity, as
-    `jax.jit` does, would give stale answers once a global variable that it reads had been set.
-    """
-
-    def __init__(self, function: Callable[..., Any], program: ClosedJaxpr) -> None:
-        self.function, self.program = function, program
-
-    @functools.cached_property
-    def _identity(self) -> Any:
-        return programs.identity(self.program)
-
-    def __hash__(self) -> int:
-        return len(self.program.jaxpr.eqns)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TracedFunction) and other._identity == self._identity
 
 
 class OpenJob(Module):
     """A job whose float settings are left open, so that one program serves a whole grid."""
 
-    make: TracedFunction = static()
+    code: Traced = static()  # takes a point, and then what `Job.replications` does
     n: int = static()
     layout: Layout = static()
     names: tuple[str, ...] = static()  # of any kept values, which the program does not show
 
-    def at(self, point: Array) -> Job:
-        return self.make.function(point)
+    def user_code(self, key: Array) -> Traced:
+        return self.code
 
 
 def typed_key(key: Any) -> Array:

@@ -14,7 +14,7 @@ from jaxmono.kernels.schedules.draws import for_each_key
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner
-from jaxmono.studies.jobs import Job, Plan, TracedFunction, typed_key
+from jaxmono.studies.jobs import Job, Plan, typed_key
 from jaxmono.studies.statistics import MonteCarloStudy, grouped, layout_of
 from jaxmono.studies.totals import Layout, Measured
 
@@ -25,7 +25,7 @@ _ENTRIES_PER_OBSERVATION = 4
 
 
 class _StatisticJob(Job):
-    replicate: TracedFunction = static()  # gives a list, in the order of the names
+    replicate: programs.Traced = static()  # gives a list, in the order of the names
     names: tuple[str, ...] = static()
     shapes: tuple[tuple[int, ...], ...] = static()
     keep: bool = static()
@@ -38,6 +38,9 @@ class _StatisticJob(Job):
     @property
     def layout(self) -> Layout:
         return layout_of(self.shapes)
+
+    def user_code(self, key: Array) -> programs.Traced:
+        return self.replicate
 
     def replications(self, key: Array, indices: Array) -> Measured:
         arrays = for_each_key(self.replicate.function, key, indices)
@@ -85,19 +88,18 @@ def plan(key: Array, replicate: Replicate, keep: bool) -> Plan:
         names[:] = arrays
         return list(arrays.values())
 
-    program = jax.make_jaxpr(listed)(key)
-    shapes = tuple(aval.shape for aval in program.out_avals)
-    job = _StatisticJob(TracedFunction(listed, program), tuple(names), shapes, bool(keep))
+    code = programs.Traced(listed, key)
+    shapes = tuple(result.shape for result in code.results)
+    job = _StatisticJob(code, tuple(names), shapes, bool(keep))
 
     def describe() -> dict[str, Any]:
         return {
             "study": "monte_carlo",
             "names": list(job.names),
             "shapes": list(map(list, shapes)),
-            "dtypes": [aval.dtype.name for aval in program.out_avals],
+            "dtypes": [result.dtype.name for result in code.results],
             "keep": job.keep,
             "replicate": summary(replicate),
-            "program": {"shape": [], "sha256": programs.checksum(program)},
         }
 
     return Plan(job, describe)

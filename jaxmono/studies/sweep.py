@@ -16,9 +16,10 @@ from jax import Array
 
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import default_float
+from jaxmono.core.programs import Traced
 from jaxmono.studies import monte_carlo, power, risk, runner
 from jaxmono.studies.grid import Grid
-from jaxmono.studies.jobs import Job, OpenJob, Plan, TracedFunction, typed_key
+from jaxmono.studies.jobs import Job, OpenJob, Plan, typed_key
 from jaxmono.studies.runner import Block, Options
 from jaxmono.studies.swept import Sweep
 from jaxmono.studies.totals import Measured
@@ -67,19 +68,14 @@ class _Design:
         return self._plan(**{name: given.arguments[name] for name in wanted})
 
 
-def _traced(
-    design: _Design, key: Array, point: dict[str, Any], floats: list[str]
-) -> TracedFunction:
-    def make(values: Array) -> Job:
+def _traced(design: _Design, key: Array, point: dict[str, Any], floats: list[str]) -> Traced:
+    def replications(values: Array, key: Array, indices: Array) -> Measured:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # each point has given its warnings already
-            return design.plan(point | dict(zip(floats, values, strict=True))).job
+            job = design.plan(point | dict(zip(floats, values, strict=True))).job
+        return job.replications(key, indices)
 
-    def replications(values: Array, key: Array, indices: Array) -> Measured:
-        return make(values).replications(key, indices)
-
-    arguments = np.zeros(len(floats), default_float()), key, np.zeros(1, np.uint32)
-    return TracedFunction(make, jax.make_jaxpr(replications)(*arguments))
+    return Traced(replications, np.zeros(len(floats), default_float()), key, np.zeros(1, np.uint32))
 
 
 def _blocks(

@@ -8,32 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono import densities
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import as_float
-from jaxmono.core.pytree import Carrier
-from jaxmono.densities import sources
-from jaxmono.densities.tabulated import Tabulated
+from jaxmono.core.pytree import Carrier, has_user_code
+from jaxmono.densities import Histogram, sources
+from jaxmono.kernels.runtime.sharding import compiled
 
 # With so many draws, the integral of a true density is within the tolerance of 1.
 _DRAWS, _TOLERANCE = 2**16, 2e-3
-_NORMALISED = (
-    densities.Beta,
-    densities.GaussianShift,
-    densities.Linear,
-    densities.Quadratic,
-    densities.Uniform,
-    Tabulated,
-)
 
 
-@jax.jit
+@compiled()
 def _draws(truth: Carrier) -> Array:
     x = as_float(sources.draw(truth.value, jax.random.key(0), (_DRAWS,)))
     return jnp.where(x == 0, jnp.finfo(x.dtype).tiny, x)
 
 
-@jax.jit
+@compiled()
 def _log_probs(truth: Carrier, x: Array) -> tuple[Array, Array]:
     """Evaluate a truth at some points in order and in reverse, to show if it depends on time."""
     return truth.value.log_prob(x), jnp.flip(truth.value.log_prob(jnp.flip(x)))
@@ -58,21 +49,14 @@ def _integral(truth: Any) -> float:
     return float(np.exp(forward[1:][gaps > 0]) @ gaps[gaps > 0] + at_ends)
 
 
-def _is_normalised(density: Any) -> bool:
-    """Whether it is made of parts that integrate to 1 by construction."""
-    if type(density) is densities.Rescaled:
-        return _is_normalised(density.density)
-    if type(density) is densities.Mixture:
-        parts = density.components
-        return all(map(_is_normalised, parts if type(parts) is tuple else [parts]))
-    return type(density) in _NORMALISED
-
-
 def warn_if_unnormalised(truth: Any) -> None:
     for seen in (-1, *sources.change_times(truth)):
         part = sources.in_force(truth, seen)
-        # `sources.checked` has added up a histogram exactly.
-        if _is_normalised(part) or type(part) is densities.Histogram:
+        # Ours integrate to 1, but for a histogram, which `sources.checked` adds up if it is alone.
+        nodes = jax.tree.leaves(part, lambda node: isinstance(node, Histogram))
+        if not (
+            has_user_code(part) or any(isinstance(n, Histogram) for n in nodes if n is not part)
+        ):
             continue
         if abs((total := _integral(part)) - 1) > _TOLERANCE:
             warn(

@@ -14,6 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxmono.core.programs import run_afresh
+from jaxmono.core.pytree import Module, has_user_code
+
 T = TypeVar("T")
 # Arrays, each with the number of its leading axes that are a batch. Batches broadcast.
 Batches = Iterable[tuple[Any, int]]
@@ -41,14 +44,23 @@ def _batch_spec(batches: Batches) -> PartitionSpec:
     return PartitionSpec(*merged)
 
 
+def _jit_is_off() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
 def compiled(
-    static: Sequence[int] = (), batch: Callable[..., Batches] = lambda *arguments: ()
+    static: Sequence[int] = (),
+    batch: Callable[..., Batches] = lambda *arguments: (),
+    is_step: bool = False,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` for a function at the public door, which takes its arguments by position.
+    """`jax.jit` for what a public function calls. It takes its arguments by position.
+
+    If an estimator or a density among them holds a user's code, each call looks for changes in it.
 
     Args:
         static: the places of the arguments that are not traced.
         batch: finds in the arguments the batch with which every result begins, if there is one.
+        is_step: it is called for each point of a stream, so look only once in each stream.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -68,7 +80,16 @@ def compiled(
                     traced
                 )
 
-        return jax.jit(run, static_argnums=tuple(static))
+        jitted = jax.jit(run, static_argnums=tuple(static))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> T:
+            for each in arguments:
+                if isinstance(each, Module) and has_user_code(each) and not _jit_is_off():
+                    return run_afresh(run, arguments, is_step)
+            return jitted(*arguments)
+
+        return call
 
     return decorate
 
