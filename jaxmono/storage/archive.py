@@ -2,10 +2,14 @@
 
 import contextlib
 import functools
+import hashlib
 import importlib.util
 import json
 import os
+import platform
+import re
 import stat
+import sys
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -13,6 +17,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
 
+import jax
 import numpy as np
 
 from jaxmono.core.containers import warn
@@ -32,6 +37,24 @@ def _version(name: str) -> str:
 
 def versions() -> dict[str, str]:
     return {name: _version(name) for name in ("jaxmono", "jax", "jaxlib", "numpy")}
+
+
+@functools.cache
+def _installation() -> str:
+    packages = sorted(
+        {path.name for folder in sys.path for path in Path(folder).glob("*.dist-info")}
+    )
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    processor = [platform.processor()]
+    with contextlib.suppress(OSError):
+        processor = re.findall("model name.*", Path("/proc/cpuinfo").read_text())[:1]
+    return hashlib.sha256(repr((packages, sources, processor)).encode()).hexdigest()
+
+
+def environment() -> str:
+    """A checksum of all but a user's own code that could change the program that it traces to."""
+    devices = jax.devices()[0].device_kind, jax.sharding.get_abstract_mesh()
+    return hashlib.sha256(repr((_installation(), devices)).encode()).hexdigest()[:16]
 
 
 def _sync(folder: Path) -> None:

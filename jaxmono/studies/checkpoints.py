@@ -47,6 +47,13 @@ class Checkpoint:
             values = f" was {old}, and is now {new}" if len(old + new) < 200 else " differ"
             raise self._mismatch(name + values, place)
 
+    def _compare_programs(self, before: Any, now: Any, place: int) -> None:
+        """Earlier releases saved another checksum or none, so the first replication decides."""
+        if before is not None and before["sha256"] != now["sha256"]:
+            if before.get("traced_in") == now["traced_in"]:
+                raise self._mismatch("your own code has changed, or a value that it reads", place)
+            self._doubted.add("program")
+
     def resume(self, replications: int) -> list[Totals]:
         """Each point's totals so far, or an empty list if there is no file yet."""
         if self._path is None or not os.path.exists(self._path):
@@ -55,7 +62,10 @@ class Checkpoint:
         self._compare("the grid", study.settings.get("grid", {}), self._grid.axes)
         for place, (point, settings) in enumerate(zip(study._points, self._settings, strict=True)):
             for name, value in settings.items():
-                self._compare(name, point.settings.get(name), value, place)
+                if name == "program":
+                    self._compare_programs(point.settings.get(name), value, place)
+                else:
+                    self._compare(name, point.settings.get(name), value, place)
             if point.replications > replications:
                 raise self._mismatch(
                     f"it holds {point.replications} replications, and {replications} were asked for"
@@ -64,7 +74,7 @@ class Checkpoint:
         return [point._totals for point in study._points]
 
     def verify(self, place: int, saved: Totals, fresh: Totals) -> None:
-        """Settings cannot show a change in a user's own code, but replication 0 can."""
+        """Where checksums cannot tell a change from other rounding, replication 0 may."""
         settings = self._settings[place]
         scale = abs(np.nan_to_num(saved.first, posinf=0, neginf=0))
         # Rounding builds up along a curve. Unrelated statistics each have a scale of their own.

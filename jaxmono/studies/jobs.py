@@ -14,6 +14,7 @@ from jaxmono.core.programs import Traced
 from jaxmono.core.pytree import Module, has_user_code, static
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.kernels.schedules.draws import for_each_key
+from jaxmono.storage import archive
 from jaxmono.studies.totals import Layout, Measured
 
 NOT_UNDER_TRANSFORMATIONS = (
@@ -82,7 +83,7 @@ class Plan(NamedTuple):
         except jax.errors.TracerArrayConversionError:  # a function has closed over a traced value
             raise ValueError(NOT_UNDER_TRANSFORMATIONS) from None
         if code is not None:
-            own["program"] = {"shape": [], "sha256": code.checksum()}
+            own["program"] = {"sha256": code.checksum(), "traced_in": archive.environment()}
         data, impl = jax.random.key_data(key).tolist(), str(jax.random.key_impl(key))
         return {"key": {"data": data, "impl": impl}, "dtype": checks.float_dtype(None).name, **own}
 

@@ -11,6 +11,7 @@ import pytest
 
 import jaxmono as jm
 import kinds
+from jaxmono.storage import archive
 from jaxmono.studies.totals import Totals
 from marks import slow_but_for
 
@@ -75,7 +76,7 @@ def test_a_change_in_a_user_s_code_is_noticed(tmp_path):
         return type("Truth", (), methods)()
 
     run(tmp_path / "study", truth=truth(jm.densities.Linear()))
-    with pytest.raises(ValueError, match="other numbers"):
+    with pytest.raises(ValueError, match="your own code has changed"):
         run(tmp_path / "study", 30, truth=truth(jm.densities.Quadratic()))
 
 
@@ -182,9 +183,13 @@ def test_a_change_in_a_statistic_or_in_the_grid_is_noticed(tmp_path, key, monkey
         jm.monte_carlo(key, replicate, 8, True, checkpoint=path)
     with pytest.raises(ValueError, match="the grid was"):
         jm.sweep(jm.monte_carlo, key, lambda a: replicate, {"a": [1]}, checkpoint=path)
+    monkeypatch.setitem(globals(), "THRESHOLD", 8.0)
+    with pytest.raises(ValueError, match="your own code has changed"):
+        jm.monte_carlo(key, replicate, 8, checkpoint=path)
+    # With other packages or another processor, the same code may trace to another program.
+    monkeypatch.setattr(archive, "environment", lambda: "elsewhere")
+    with pytest.warns(RuntimeWarning, match="program is not bit for bit"):
+        jm.monte_carlo(key, replicate, 8, checkpoint=path)
     monkeypatch.setitem(globals(), "THRESHOLD", -9.0)
     with pytest.raises(ValueError, match="other numbers"):
-        jm.monte_carlo(key, replicate, 8, checkpoint=path)
-    monkeypatch.setitem(globals(), "THRESHOLD", 8.0)
-    with pytest.warns(RuntimeWarning, match="program is not bit for bit"):
         jm.monte_carlo(key, replicate, 8, checkpoint=path)
