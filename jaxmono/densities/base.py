@@ -1,8 +1,9 @@
 """What every density offers, and the sampling and inversion that they share."""
 
 import abc
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxmono.kernels.runtime.sharding import Batches, compiled, repeat
 from jaxmono.kernels.schedules.draws import random_bits
 
 Shape = int | tuple[int, ...]
+UNIT = (0.0, 1.0)
 
 
 def inside_unit(x: Array) -> Array:
@@ -36,11 +38,23 @@ def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:
-    return (shape,) if isinstance(shape, int) else tuple(shape)
+    return tuple(shape) if np.iterable(shape) else (operator.index(shape),)  # type: ignore[arg-type]
 
 
-def invert(cdf: Callable[[Array], Array], u: Array) -> Array:
-    """The least x in [0, 1] with cdf(x) >= u, with the derivative that this equation implies."""
+def invert(cdf: Callable[[Array], Array], u: Array, most: Array) -> Array:
+    """The least x in [0, most] with cdf(x) >= u, with the derivative that this equation implies."""
+    kind = integer_like(u.dtype)
+
+    def bisected(excess: Callable[[Array], Array], _: Array) -> Array:
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = low + (high - low) // 2
+            enough = excess(lax.bitcast_convert_type(middle, u.dtype)) >= 0
+            return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+        # Positive floats are in the order of their bits.
+        ends = jnp.zeros(u.shape, kind), lax.bitcast_convert_type(lax.stop_gradient(most), kind)
+        return lax.bitcast_convert_type(repeat(8 * kind.itemsize, halve, ends)[1], u.dtype)
 
     def divided(linear: Callable[[Array], Array], change: Array) -> Array:
         height = linear(jnp.ones_like(change))
@@ -48,30 +62,16 @@ def invert(cdf: Callable[[Array], Array], u: Array) -> Array:
 
     # Scaled up, since a difference of two tiny masses would be flushed to 0.
     scale = jnp.where(u < 2.0**-40, 1 / jnp.finfo(u.dtype).eps, 1).astype(u.dtype)
-    return lax.custom_root(lambda x: scale * cdf(x) - scale * u, u, _bisected, divided)
-
-
-def _bisected(excess: Callable[[Array], Array], u: Array) -> Array:
-    """The least x in [0, 1] whose excess is not negative, by bisection on the bits of x."""
-    kind = integer_like(u.dtype)
-
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = low + (high - low) // 2
-        enough = excess(lax.bitcast_convert_type(middle, u.dtype)) >= 0
-        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
-
-    ends = jnp.zeros(u.shape, kind), lax.bitcast_convert_type(jnp.ones_like(u), kind)
-    return lax.bitcast_convert_type(repeat(8 * kind.itemsize, halve, ends)[1], u.dtype)
+    return lax.custom_root(lambda x: scale * cdf(x) - scale * u, u, bisected, divided)
 
 
 class Density(Module, abc.ABC):
-    """A density on [0, 1], or a batch of them. Arguments broadcast against `batch_shape`.
+    """A density, or a batch of them. Arguments broadcast against `batch_shape`.
 
     To make your own, subclass it, annotate its fields, and write `log_prob` and `cdf` for an
-    array of points in (0, 1]. It becomes a frozen dataclass and a pytree, handles points outside
-    that range, and inherits `quantile` and `sample`. Those invert `cdf` by bisection, so write
-    `quantile` too if there is a formula for it.
+    array of points in its `support`. It becomes a frozen dataclass and a pytree, handles points
+    outside the support, and inherits `quantile` and `sample`. Those invert `cdf` by bisection, so
+    write `quantile` too if there is a formula for it.
 
     Examples:
         >>> class Triangle(jm.densities.Density):
@@ -82,6 +82,9 @@ class Density(Module, abc.ABC):
         >>> print(f"{Triangle().quantile(0.75):.3f}", Triangle().log_prob(1.5))
         0.500 -inf
     """
+
+    support: ClassVar[Any] = UNIT
+    """Its two ends, by default 0 and 1. The lower is finite, and the upper may be `math.inf`."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # A user's formula takes the place of the private method, behind the public one's checks.
@@ -97,7 +100,7 @@ class Density(Module, abc.ABC):
         return ()
 
     def log_prob(self, x: Values) -> Array:
-        """The log-density at points x, in their shape. It is minus infinity outside [0, 1]."""
+        """The log-density at points x, in their shape. Outside the support it is minus infinity."""
         return _log_prob(self, as_float(x))
 
     def cdf(self, x: Values) -> Array:
@@ -109,7 +112,7 @@ class Density(Module, abc.ABC):
         return _quantile(self, as_float(u))
 
     def sample(self, key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-        """Make independent draws. No draw is exactly 0 or 1.
+        """Make independent draws. On the support [0, 1], no draw is exactly 0 or 1.
 
         Args:
             key: the source of the draws.
@@ -119,7 +122,8 @@ class Density(Module, abc.ABC):
         Returns:
             An array of shape `shape + batch_shape`.
         """
-        return inside_unit(self._sample(key, as_shape(shape), float_dtype(dtype)))
+        draws = self._sample(key, as_shape(shape), float_dtype(dtype))
+        return inside_unit(draws) if self.support is UNIT else draws
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the density, or each one of a batch. This needs the `plot` extra.
@@ -131,13 +135,9 @@ class Density(Module, abc.ABC):
         Returns:
             The axes.
         """
-        return drawing.draw(self, self._marks(), ax, style)
+        return drawing.draw(self, ax, style)
 
-    def _marks(self) -> np.ndarray:
-        """Its two ends, and every point at which it jumps."""
-        return np.concatenate([[0.0, 1.0], *map(np.ravel, self._jumps())])
-
-    # Subclasses get arguments in [0, 1], already broadcast against the batch.
+    # Subclasses get points in their support, or masses in [0, 1], broadcast against the batch.
 
     @abc.abstractmethod
     def _log_prob(self, x: Array) -> Array: ...
@@ -149,7 +149,8 @@ class Density(Module, abc.ABC):
         )
 
     def _quantile(self, u: Array) -> Array:
-        return invert(self._cdf, u)
+        low, high = _ends(self, u)
+        return low + invert(lambda x: self.cdf(low + x), u, high - low)
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
         return self.quantile(open_uniform(key, shape + self.batch_shape, dtype))
@@ -169,28 +170,41 @@ def batch_with_points(density: Any, x: Array) -> Batches:
     return [(x, x.ndim), *batch_of(density)]
 
 
-def _spread(density: Density, x: Array) -> tuple[Array, Array]:
-    """An argument broadcast against the batch and moved into [0, 1], and where it was there."""
-    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, density.batch_shape))
-    inside = in_unit_interval(x)
-    return jnp.where(inside, x, 0.5), inside
+def _ends(density: Density, like: Array) -> tuple[Array, Array]:
+    """The support in the shape and precision of an array. It is NaN if it is empty."""
+    low, high = (jnp.broadcast_to(jnp.asarray(e, like.dtype), like.shape) for e in density.support)
+    return jnp.where(low < high, low, jnp.nan), jnp.where(low < high, high, jnp.nan)
+
+
+def _spread(density: Density, x: Array) -> Array:
+    return jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, density.batch_shape))
+
+
+def _within(
+    density: Density, formula: Callable[[Array], Array], x: Array, below: float, above: float
+) -> Array:
+    """Apply a formula to the points in the support, and give fixed values below it and above."""
+    low, high = _ends(density, x := _spread(density, x))
+    inside = (x >= low) & (x <= high) & (x < jnp.inf)
+    middle = jnp.where(high - low < jnp.inf, low / 2 + high / 2, jnp.maximum(low + 1, 0))
+    safe = jnp.where(inside, x, lax.stop_gradient(middle))
+    value = formula(jnp.where(low == 0, at_least_tiny(safe), safe))
+    return jnp.where(inside, value, jnp.where(x < low, below, jnp.where(x >= high, above, jnp.nan)))
 
 
 @compiled(batch=batch_with_points)
 def _log_prob(density: Density, x: Array) -> Array:
-    safe, inside = _spread(density, x)
-    outside = jnp.where(jnp.isnan(x), x, -jnp.inf)
-    return jnp.where(inside, density._log_prob(at_least_tiny(safe)), outside)
+    return _within(density, density._log_prob, x, -jnp.inf, -jnp.inf)
 
 
 @compiled(batch=batch_with_points)
 def _cdf(density: Density, x: Array) -> Array:
-    safe, inside = _spread(density, x)
-    value = jnp.where(safe == 0, 0, density._cdf(at_least_tiny(safe)))
-    return jnp.where(inside, value, jnp.clip(x, 0, 1))
+    mass = _within(density, density._cdf, x, 0, 1)
+    return jnp.where(_spread(density, x) == _ends(density, mass)[0], 0, mass)
 
 
 @compiled(batch=batch_with_points)
 def _quantile(density: Density, u: Array) -> Array:
-    safe, inside = _spread(density, u)
-    return jnp.where(inside, jnp.clip(density._quantile(safe), 0, 1), jnp.nan)
+    inside = in_unit_interval(u := _spread(density, u))
+    x = density._quantile(jnp.where(inside, u, 0.5))
+    return jnp.where(inside, jnp.clip(x, *_ends(density, x)), jnp.nan)

@@ -10,9 +10,12 @@ from jaxmono.core.containers import as_computed
 _POINTS = 1001
 
 
-def draw(density: Any, marks: Any, ax: Any, style: dict[str, Any]) -> Any:
-    """Draw a density from the least to the greatest of some marks, which include all its jumps."""
-    marks = as_computed(np.unique(np.asarray(marks)))
+def draw(density: Any, ax: Any, style: dict[str, Any]) -> Any:
+    """Draw a density over its support, or on a half-line as far as 99% of its mass."""
+    low, high = np.min(density.support[0]), np.max(density.support[1])
+    high = np.max(density.quantile(0.99)) if high == np.inf else high
+    marks = np.hstack([low, high, *map(np.ravel, density._jumps())]).astype(float)
+    marks = as_computed(np.unique(marks.clip(low, high)))
     x = np.linspace(marks[0], marks[-1], _POINTS, dtype=marks.dtype)
     if not density.batch_shape:
         x = np.union1d(x, [marks, *(np.nextafter(marks, end) for end in (marks[0], marks[-1]))])

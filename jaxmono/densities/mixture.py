@@ -11,7 +11,7 @@ from jax import Array
 from jaxmono.core.checks import constant, eagerly, require
 from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, log_sum_exp, trailing
 from jaxmono.densities.base import Density, open_uniform
-from jaxmono.densities.histogram import bin_of
+from jaxmono.densities.steps import bin_of
 
 
 class Mixture(Density):

@@ -9,10 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxmono.core.checks import require, require_scalar
 from jaxmono.core.containers import warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.core.numerics import as_float, is_concrete
 from jaxmono.core.pytree import Module, static
-from jaxmono.densities import drawing
-from jaxmono.densities.base import Density, Shape
+from jaxmono.densities.base import Density
 
 
 class Interval(Module):
@@ -58,7 +57,7 @@ class Interval(Module):
         return jnp.clip(x, low, high)
 
 
-class Rescaled(Module):
+class Rescaled(Density):
     """A density moved from [0, 1] to [low, high]; with `reflect`, mirrored so that it rises.
 
     Args:
@@ -86,22 +85,23 @@ class Rescaled(Module):
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(getattr(self.density, "batch_shape", ()))
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the density, as `Density.plot` does, and return the axes."""
-        marks = self.density._marks() if isinstance(self.density, Density) else [0.0, 1.0]
-        return drawing.draw(self, self.interval.from_unit(as_float(marks)), ax, style)
+    @property
+    def support(self) -> tuple[Any, Any]:
+        return self.interval.low, self.interval.high
 
-    def log_prob(self, x: Values) -> Array:
-        x = as_float(x)
+    def _log_prob(self, x: Array) -> Array:
         return self.density.log_prob(self.interval.to_unit(x)) - self.interval.log_width(x.dtype)
 
-    def cdf(self, x: Values) -> Array:
-        mass = self.density.cdf(self.interval.to_unit(as_float(x)))
+    def _cdf(self, x: Array) -> Array:
+        mass = self.density.cdf(self.interval.to_unit(x))
         return 1 - mass if self.interval.reflect else mass
 
-    def quantile(self, u: Values) -> Array:
-        u = as_float(u)
+    def _quantile(self, u: Array) -> Array:
         return self.interval.from_unit(self.density.quantile(1 - u if self.interval.reflect else u))
 
-    def sample(self, key: Array, shape: Shape = ()) -> Array:
-        return self.interval.from_unit(self.density.sample(key, shape))
+    def _sample(self, key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+        return self.interval.from_unit(self.density.sample(key, shape).astype(dtype))
+
+    def _jumps(self) -> list[Array]:
+        jumps = self.density._jumps() if isinstance(self.density, Density) else []
+        return [self.interval.from_unit(as_float(jump)) for jump in jumps]

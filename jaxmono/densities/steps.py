@@ -1,111 +1,103 @@
-"""Step densities in the units of the data."""
+"""Step densities on any support."""
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from jaxmono.core.checks import float_dtype, in_unit_interval
-from jaxmono.core.numerics import Values, as_float
-from jaxmono.core.pytree import Module
-from jaxmono.densities import drawing
-from jaxmono.densities.base import Shape, as_shape, batch_with_points, open_uniform
-from jaxmono.densities.histogram import Histogram, unchecked
-from jaxmono.densities.rescaled import Rescaled
-from jaxmono.kernels.runtime.sharding import compiled
+from jaxmono.core.numerics import at_least_tiny, bin_masses, is_concrete, trailing
+from jaxmono.densities.base import Density
+from jaxmono.kernels.schedules.search import count_below
 
 
-class StepDensity(Module):
-    """What `grenander` gives on a support other than [0, 1]. It is used as a `Histogram` is.
+def bin_of(inner: Array, x: Array) -> Array:
+    """How many of the sorted `inner` [..., k] lie below x, compared in the wider dtype."""
+    wide = np.promote_types(inner.dtype, x.dtype)
+    inner, x = inner.astype(wide), x.astype(wide)
+    if inner.shape[-1] <= 16:
+        # Written out, since XLA takes minutes to compile so short a reduction for a GPU.
+        cuts = jnp.unstack(trailing(inner, x.ndim + 1), axis=-1) if inner.shape[-1] else ()
+        none = jnp.zeros(jnp.broadcast_shapes(inner.shape[:-1], x.shape), jnp.int32)
+        return sum(((cut < x).astype(jnp.int32) for cut in cuts), none)
+    if inner.ndim == 1:
+        return count_below(inner, x)
+    return jnp.vectorize(count_below, signature="(k),()->()")(trailing(inner, x.ndim + 1), x)
 
-    It has `breakpoints` [..., k + 1] and `log_heights` [..., k]. The breakpoints are the very
-    numbers that were observed. Were they moved to [0, 1] and back, rounding could put an
-    observation on the wrong side of its own step.
+
+def _take(values: Array, index: Array) -> Array:
+    """`values[..., index]`, with the batch axes of the two broadcast."""
+    if values.ndim == 1:
+        return values[index]
+    return jnp.take_along_axis(trailing(values, index.ndim + 1), index[..., None], axis=-1)[..., 0]
+
+
+class StepDensity(Density):
+    """A step density in the data's own units, as `grenander` gives. On [0, 1] it is a `Histogram`.
+
+    A fit's breakpoints are the very numbers that were observed. Were they moved to [0, 1] and back,
+    rounding could put an observation on the wrong side of its own step.
     """
 
-    breakpoints: Array  # [..., k + 1]: beyond the first and the last, the density is 0
+    breakpoints: Array  # [..., k + 1]
     log_heights: Array  # [..., k]
 
     @property
-    def _bins(self) -> Histogram:
-        """A histogram's formulas hold for any breakpoints, though its public methods do not."""
-        return unchecked(self.breakpoints, self.log_heights)
+    def support(self) -> tuple[Any, Any]:
+        return self.breakpoints[..., 0], self.breakpoints[..., -1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self._bins.batch_shape
+        return self.log_heights.shape[:-1]
 
     @property
     def heights(self) -> Array:
         """[..., k]: the height of each bin."""
-        return self._bins.heights
+        return jnp.exp(self.log_heights)
 
     @property
     def masses(self) -> Array:
         """[..., k]: the mass of each bin."""
-        return self._bins.masses
+        return bin_masses(self.breakpoints, self.log_heights)
 
     def __getitem__(self, index: Any) -> Self:
-        return self._with(**vars(self._bins[index]))
+        """Some of a batch, as for an array of shape `batch_shape`."""
+        index = index if isinstance(index, tuple) else (index,)
+        if is_concrete(index):
+            # JAX would take an index that is out of range for the last, and a loop would never end.
+            np.broadcast_to(0, self.batch_shape)[index]
+        rows = (*index, slice(None))
+        return self._with(breakpoints=self.breakpoints[rows], log_heights=self.log_heights[rows])
 
-    def log_prob(self, x: Values) -> Array:
-        """The log-density at x, which broadcasts against the batch."""
-        return _log_prob(self, as_float(x))
+    def _jumps(self) -> list[Array]:
+        return [self.breakpoints]
 
-    def cdf(self, x: Values) -> Array:
-        """The mass at or below x."""
-        return _cdf(self, as_float(x))
+    def _log_prob(self, x: Array) -> Array:
+        return _take(self.log_heights, bin_of(self.breakpoints[..., 1:-1], x)).astype(x.dtype)
 
-    def quantile(self, u: Values) -> Array:
-        """The inverse of `cdf`: NaN outside [0, 1]."""
-        return _quantile(self, as_float(u))
+    def _below(self) -> Array:
+        """[..., k + 1]: the mass below each breakpoint."""
+        masses = self.masses
+        return jnp.concatenate([jnp.zeros_like(masses[..., :1]), jnp.cumsum(masses, -1)], axis=-1)
 
-    def sample(self, key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
-        """Draws of shape `shape + batch_shape`."""
-        shape = as_shape(shape) + self.batch_shape
-        return self.quantile(open_uniform(key, shape, float_dtype(dtype)))
+    def _cdf(self, x: Array) -> Array:
+        index = bin_of(self.breakpoints[..., 1:-1], x)
+        ends = jnp.stack([_take(self.breakpoints, index).astype(x.dtype), x], axis=-1)
+        part = bin_masses(ends, _take(self.log_heights, index).astype(x.dtype)[..., None])
+        return _take(self._below(), index).astype(x.dtype) + part[..., 0]
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the density, as `Density.plot` does, and return the axes."""
-        return drawing.draw(self, self.breakpoints, ax, style)
-
-    def _as_rescaled(self) -> Rescaled:
-        """The same density but for rounding, on one interval that holds the whole batch."""
-        low, high = self.breakpoints.min(), self.breakpoints.max()
-        outer = [(0, 0)] * len(self.batch_shape)
-        edges = jnp.pad((self.breakpoints - low) / (high - low), [*outer, (1, 1)])
-        logs = jnp.pad(self.log_heights, [*outer, (1, 1)], constant_values=-jnp.inf)
-        return Rescaled(
-            unchecked(edges.at[..., -1].set(1).clip(max=1), logs + jnp.log(high - low)), low, high
-        )
-
-
-def _spread(density: StepDensity, x: Array) -> tuple[Array, Array, Array]:
-    """An argument and the density's two ends, all broadcast together."""
-    first, last = density.breakpoints[..., 0], density.breakpoints[..., -1]
-    shape = jnp.broadcast_shapes(x.shape, density.batch_shape)
-    x, first, last = (jnp.broadcast_to(a, shape).astype(x.dtype) for a in (x, first, last))
-    return x, first, last
-
-
-@compiled(batch=batch_with_points)
-def _log_prob(density: StepDensity, x: Array) -> Array:
-    x, first, last = _spread(density, x)
-    log_f = jnp.where((x < first) | (x > last), -jnp.inf, density._bins._log_prob(x))
-    return jnp.where(jnp.isnan(x), jnp.nan, log_f)
-
-
-@compiled(batch=batch_with_points)
-def _cdf(density: StepDensity, x: Array) -> Array:
-    x, first, last = _spread(density, x)
-    inside = (x >= first) & (x <= last)
-    mass = density._bins._cdf(jnp.where(inside, x, first))
-    return jnp.where(inside, mass, jnp.where(jnp.isnan(x), jnp.nan, (x > last).astype(x.dtype)))
-
-
-@compiled(batch=batch_with_points)
-def _quantile(density: StepDensity, u: Array) -> Array:
-    u = _spread(density, u)[0]
-    inside = in_unit_interval(u)
-    return jnp.where(inside, density._bins._quantile(jnp.where(inside, u, 0.5)), jnp.nan)
+    def _quantile(self, u: Array) -> Array:
+        masses = self.masses
+        # Rounding in the sums must not give a bin of no mass a share of its own.
+        reached = jnp.where(masses > 0, self._below()[..., 1:], 0)
+        reached = jax.lax.cummax(reached, axis=reached.ndim - 1)
+        share = (reached / reached[..., -1:]).astype(u.dtype)
+        share = jnp.where(reached == reached[..., -1:], 1, share)
+        index = bin_of(share[..., :-1], at_least_tiny(u))
+        low, high = jnp.where(index == 0, 0, _take(share, index - 1)), _take(share, index)
+        left, right = (_take(self.breakpoints, i).astype(u.dtype) for i in (index, index + 1))
+        x = left + (right - left) * ((u - low) / (high - low))
+        # The left edge belongs to the bin before.
+        just_inside = jnp.nextafter(*jax.lax.stop_gradient((left, right)))
+        return jnp.where(u == 0, left, jnp.clip(x, just_inside, right))

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxmono.core.checks import eagerly
 from jaxmono.core.numerics import at_least_tiny, default_float, is_concrete
 from jaxmono.densities.base import Density
-from jaxmono.densities.histogram import bin_of
+from jaxmono.densities.steps import bin_of
 
 # Even cells of 1 / 4000, so that a jump at a round number falls on an edge. Toward 0 they shrink by
 # 2% each and then by 9%, down to the least float32. Toward 1, where a density may vanish, likewise.

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxmono.core.numerics import is_concrete
 from jaxmono.core.pytree import Carrier
-from jaxmono.densities.base import Density
+from jaxmono.densities.base import UNIT, Density
+from jaxmono.densities.histogram import unchecked
 from jaxmono.densities.rescaled import Interval, Rescaled
 from jaxmono.densities.steps import StepDensity
 
@@ -29,9 +30,7 @@ def panels(dtype: jnp.dtype) -> np.ndarray:
 def _support(source: Any) -> tuple[Any, Any] | None:
     """The two ends between which a density lies, if it says. NumPyro's distributions do."""
     if isinstance(source, Density):
-        return 0.0, 1.0
-    if isinstance(source, Rescaled):
-        return source.interval.low, source.interval.high
+        return source.support
     support = getattr(source, "support", None)
     if not hasattr(support, "feasible_like"):
         return None
@@ -63,10 +62,8 @@ class View(Density):
         source, dtype = self.source.value, jnp.result_type(float)
         places = [jnp.array(_support(source) or (), dtype)]
         if isinstance(source, Density):
-            places += [jnp.asarray(panels(dtype), dtype), *source._jumps()]
-        elif isinstance(source, Rescaled) and isinstance(source.density, Density):
-            own = jnp.asarray(panels(dtype), dtype), *source.density._jumps()
-            places += map(source.interval.from_unit, own)
+            own = _own_interval(source) or self.interval
+            places += [own.from_unit(jnp.asarray(panels(dtype), dtype)), *source._jumps()]
         return [jnp.clip(self.interval.to_unit(x), 0, 1) for x in places]
 
     def spills(self, missing: Array) -> Array:
@@ -96,14 +93,22 @@ def _is_same(first: Interval | None, second: Interval) -> bool:
     return all(a is b or (is_concrete(a, b) and np.array_equal(a, b)) for a, b in ends)
 
 
+def _as_rescaled(fit: StepDensity) -> Rescaled:
+    low, high = fit.breakpoints.min(), fit.breakpoints.max()
+    pad = [(0, 0)] * len(fit.batch_shape) + [(1, 1)]
+    edges = jnp.pad((fit.breakpoints - low) / (high - low), pad).at[..., -1].set(1).clip(max=1)
+    logs = jnp.pad(fit.log_heights, pad, constant_values=-jnp.inf) + jnp.log(high - low)
+    return Rescaled(unchecked(edges, logs), low, high)
+
+
 def on_one_interval(p: Any, q: Any) -> tuple[Density, Density]:
     """Two densities, scaled to [0, 1] from an interval that holds all of one of them."""
     for density in (p, q):
         if isinstance(density, type) or not hasattr(density, "log_prob"):
             raise ValueError(f"Expected a density, with log_prob, but got {density!r:.80}.")
-    if isinstance(p, Density) and isinstance(q, Density):
+    p, q = (_as_rescaled(d) if type(d) is StepDensity else d for d in (p, q))
+    if _support(p) is _support(q) is UNIT:
         return p, q
-    p, q = (d._as_rescaled() if isinstance(d, StepDensity) else d for d in (p, q))
 
     def inner(density: Any) -> Any:
         return density.density if isinstance(density, Rescaled) else density

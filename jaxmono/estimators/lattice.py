@@ -11,7 +11,8 @@ from jaxmono.core import checks
 from jaxmono.core.checks import eagerly
 from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.core.pytree import static
-from jaxmono.densities.histogram import Histogram, bin_of, unchecked
+from jaxmono.densities.histogram import Histogram, unchecked
+from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import lattice_graph
 from jaxmono.estimators.guarded import Guarded, State
 from jaxmono.estimators.interface import one_stream

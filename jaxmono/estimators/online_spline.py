@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxmono.core.derivatives import held_constant
 from jaxmono.densities import histogram
-from jaxmono.densities.histogram import Histogram, bin_of
+from jaxmono.densities.histogram import Histogram
+from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import spline_model
 from jaxmono.estimators.guarded import LAST_COUNT, Guarded, State
 from jaxmono.estimators.spline_model import BINS_IN_CELL, CELLS

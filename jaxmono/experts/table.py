@@ -11,7 +11,8 @@ from jaxmono.core.checks import constant, rearranged
 from jaxmono.core.numerics import is_concrete, log_sum_exp
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities import histogram
-from jaxmono.densities.histogram import Histogram, bin_of
+from jaxmono.densities.histogram import Histogram
+from jaxmono.densities.steps import bin_of
 from jaxmono.kernels.schedules.bayes import FEW, Scores
 from jaxmono.kernels.schedules.blocks import is_mild
 

@@ -12,7 +12,7 @@ from jaxmono.core import checks
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import Values, is_concrete, is_readable
 from jaxmono.core.printing import described
-from jaxmono.densities.histogram import bin_of
+from jaxmono.densities.steps import bin_of
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.kernels.schedules.bounded import Bounds
 from jaxmono.kernels.schedules.moving_fit import moving_fit

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxmono.densities.histogram import bin_of
+from jaxmono.densities.steps import bin_of
 from jaxmono.densities.support import Support
 from jaxmono.isotonic.fitting import fit_samples
 
