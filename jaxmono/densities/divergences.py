@@ -1,6 +1,5 @@
-"""Distances between densities: exact for two histograms, otherwise by quadrature."""
+"""Distances between densities: exact for two step densities, otherwise by quadrature."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,105 +8,105 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.core.numerics import (
-    bin_masses,
-    default_float,
-    is_concrete,
-    log_or_minus_infinity,
-    trailing,
-)
+from jaxmono.core.numerics import bin_masses, is_concrete, log_or_minus_infinity, trailing
+from jaxmono.core.pytree import Carrier
 from jaxmono.densities import sources
-from jaxmono.densities.base import Density, batch_of, inside_unit
+from jaxmono.densities.base import UNIT, Density, batch_of
 from jaxmono.densities.histogram import Histogram
-from jaxmono.densities.views import View, on_one_interval, panels
+from jaxmono.densities.quadrature import LINE, on_cells
+from jaxmono.densities.steps import StepDensity
 from jaxmono.kernels.runtime.sharding import compiled
-from jaxmono.kernels.schedules.sorting import sort_positive
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _FEWEST_BINS = 64
+# Quadrature does not know where a foreign density jumps, but it loses less mass than this there.
+_QUADRATURE_ERROR = 1e-3
 
 # A divergence's share of a small cell, from the two masses there and the log of their ratio.
 _Term = Callable[[Array, Array, Array], Array]
 
 
-def _log_mean_below(density: Density, x: Array) -> Array:
-    """The log of the mean height between 0 and a tiny x."""
-    try:
-        return log_or_minus_infinity(density.cdf(x)) - jnp.log(x)
-    except (AttributeError, NotImplementedError):
-        # With no cdf, take it for the power x^(a - 1), whose mean is its last height over a.
-        near, far = density.log_prob(x), density.log_prob(x * 2**16)
-        a = 1 + jnp.where(jnp.isfinite(near - far), far - near, 0) / math.log(2**16)
-        return near - jnp.log(a)
+def _inside(edges: Array, ends: Array) -> Array:
+    """[..., 1, cells]: which cells lie between some ends [..., 2]."""
+    edges = trailing(edges, ends.ndim + 1)
+    return (edges[..., :-1] >= ends[..., None, :1]) & (edges[..., 1:] <= ends[..., None, 1:])
 
 
-def _cells(p: Density, q: Density, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
-    """The edges of cells [cells + 1], and both densities' weighted logs at nodes [nodes, cells]."""
-    exact = isinstance(p, Histogram) and isinstance(q, Histogram)
-    jumps = [jump.ravel().astype(dtype) for jump in p._jumps() + q._jumps()]
-    edges = jnp.concatenate(jumps + ([] if exact else [panels(dtype).astype(dtype)]))
-    edges = sort_positive(abs(edges))
-    left, right = edges[None, :-1], edges[None, 1:]
-    if exact:
-        return edges, p.log_prob(right), q.log_prob(right)
-    share = ((_NODES + 1) / 2).astype(dtype)[:, None]
-    # Scaled up meanwhile, since a share of a tiny edge would be flushed to 0.
-    x = inside_unit((left * (256 * (1 - share)) + right * (256 * share)) / 256)
-    log_weights = np.log(_WEIGHTS / 2).astype(dtype)[:, None]
-
-    def log_values(density: Density) -> Array:
-        if isinstance(density, Histogram):
-            return density.log_prob(right) + log_weights  # no cell holds a jump
-        # Below the smallest normal number there are no nodes, so use the mean height.
-        mean = _log_mean_below(density, edges[-1] * jnp.finfo(dtype).tiny)
-        singular = (left == 0) & (mean > -jnp.inf)
-        return jnp.where(singular, mean, density.log_prob(x)) + log_weights
-
-    return edges, log_values(p), log_values(q)
+def _found_support(edges: Array, masses: Array, other: Array, unit: Array) -> Array:
+    """For a formula that states no support, the first likely one on which it integrates to 1."""
+    line = jnp.array(LINE, edges.dtype)
+    onward = [jnp.where(line < 0, ends, line) for ends in (other, unit)]
+    likely = jnp.stack([unit, line, onward[0], other, onward[1], unit])
+    errors = abs(jnp.where(_inside(edges, likely), masses[None], 0).sum((1, 2)) - 1)
+    # Beside a density on [0, 1], a formula that all but vanishes beyond 1 is taken to end there.
+    fits = (errors < _QUADRATURE_ERROR).at[0].set((other == unit).all() & (errors[0] < 1e-5))
+    return jnp.where(
+        fits.any(), likely[fits.argmax()], jnp.where(jnp.isinf(other).any(), unit, other)
+    )
 
 
-@compiled(static=(0,), batch=lambda term, p, q: [*batch_of(p), *batch_of(q)])
-def _integrate(term: _Term, p: Density, q: Density) -> Array:
-    batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
-    if batch:
-
-        def spread(density: Density) -> Density:
-            rank = len(density.batch_shape)
-
-            def leaf(value: Array) -> Array:
-                tail = value.shape[rank:]
-                return jnp.broadcast_to(trailing(value, len(batch) + len(tail)), batch + tail)
-
-            return jax.tree.map(leaf, density)
-
-        axes = tuple(0 if density.batch_shape else None for density in (p, q))
-        p, q = (spread(density) if density.batch_shape else density for density in (p, q))
-        return jax.vmap(lambda p, q: _integrate(term, p, q), in_axes=axes)(p, q)
-    histograms = [d.log_heights.dtype for d in (p, q) if isinstance(d, Histogram)]
-    dtype = np.result_type(*histograms) if histograms else default_float()
-    edges, log_p, log_q = _cells(p, q, dtype)
-    mass_p, mass_q = (bin_masses(edges[None], logs) for logs in (log_p, log_q))
-    matters = (edges[None, 1:] > edges[None, :-1]) & (log_p != -jnp.inf)
-    inside = jnp.sum(term(mass_p, mass_q, jnp.where(matters, log_p - log_q, 0)))
-    if not (isinstance(p, View) or isinstance(q, View)):
-        return inside
-    (p_spills, p_beyond), (q_spills, q_beyond) = _spill(p, mass_p), _spill(q, mass_q)
-    beyond = term(p_beyond, q_beyond, jnp.where(p_spills, jnp.inf, 0).astype(dtype))
-    return jnp.where(p_spills & q_spills, jnp.nan, inside + beyond)
+def _integrate_one(term: _Term, p: Any, q: Any) -> Array:
+    edges, views, logs = on_cells(p, q)
+    ends = [view.ends() for view in views]
+    for own, view in enumerate(views):
+        if view.support is None:
+            unit = view._replace(support=UNIT).ends()
+            other = ends[1 - own] if own or views[1].support else unit
+            ends[own] = _found_support(edges, bin_masses(edges[None], logs[own]), other, unit)
+    inside, bounded = [_inside(edges, pair) for pair in ends], jnp.isfinite(jnp.stack(ends)).all(1)
+    logs = [jnp.where(cells, log, -jnp.inf) for cells, log in zip(inside, logs, strict=True)]
+    masses = [bin_masses(edges[None], log) for log in logs]
+    # Quadrature can miss a narrow peak far out. That is no matter if the other density ends first.
+    lost, beyond = [], []
+    for own, mass in enumerate(masses):
+        may_lose = ~bounded[own] | (views[own].support is None)
+        lost.append(may_lose & ~(abs(mass.sum() - 1) < _QUADRATURE_ERROR))
+        masses[own] = jnp.where(lost[own] & ~inside[1 - own], 0, mass)
+        beyond.append(jnp.where(lost[own], jnp.maximum(1 - masses[own].sum(), 0), 0))
+    # Far out in two tails, a log-density of minus infinity may be a mere overflow.
+    matters = (edges[None, 1:] > edges[None, :-1]) & (logs[0] != -jnp.inf)
+    matters &= (masses[0] != 0) | bounded.any()
+    total = jnp.sum(term(masses[0], masses[1], jnp.where(matters, logs[0] - logs[1], 0)))
+    total += term(beyond[0], beyond[1], jnp.where(beyond[0] > 0, jnp.inf, 0).astype(total.dtype))
+    unsure = (lost[0] & (lost[1] | ~bounded[1])) | (lost[1] & ~bounded[0])
+    return jnp.where(unsure, jnp.nan, total)
 
 
-def _spill(density: Density, masses: Array) -> tuple[Array, Array]:
-    """Whether a density has mass beyond the interval that was integrated over, and how much."""
-    missing = jnp.maximum(1 - masses.sum(), 0)
-    spills = density.spills(missing) if isinstance(density, View) else jnp.array(False)
-    return spills, jnp.where(spills, missing, 0)
+def _batch(density: Any) -> tuple[int, ...]:
+    return tuple(getattr(density, "batch_shape", ()))
 
 
-def _in_usual_size(density: Density) -> Density:
-    """A concrete histogram padded to one of a few sizes, since each size compiles anew."""
-    if type(density) is not Histogram or density.batch_shape or not is_concrete(density):
+@compiled(
+    static=(0,), batch=lambda term, *pair: [b for d in pair if _batch(d) for b in batch_of(d)]
+)
+def _integrate(term: _Term, p: Density | Carrier, q: Density | Carrier) -> Array:
+    batch = jnp.broadcast_shapes(_batch(p), _batch(q))
+
+    def spread(density: Any) -> Any:
+        def leaf(value: Array) -> Array:
+            tail = value.shape[len(_batch(density)) :]
+            return jnp.broadcast_to(trailing(value, len(batch) + len(tail)), batch + tail)
+
+        return jax.tree.map(leaf, density) if _batch(density) else density
+
+    def integrate(*pair: Any) -> Array:
+        return _integrate_one(term, *(d.value if isinstance(d, Carrier) else d for d in pair))
+
+    for _ in batch:
+        integrate = jax.vmap(integrate, in_axes=[0 if _batch(d) else None for d in (p, q)])
+    return integrate(spread(p), spread(q))
+
+
+def _prepared(density: Any) -> Density | Carrier:
+    """A density as `jit` takes it. Steps are padded to a few sizes, since each compiles anew."""
+    if isinstance(density, type) or not hasattr(density, "log_prob"):
+        raise ValueError(f"Expected a density, with log_prob, but got {density!r:.80}.")
+    if not isinstance(density, Density):
+        if _batch(density):
+            raise ValueError("Only jaxmono's densities can be a batch here. Use jax.vmap.")
+        return Carrier(density)
+    if type(density) not in (Histogram, StepDensity) or _batch(density) or not is_concrete(density):
         return density
-    bins = density.log_heights.size
+    bins = density.log_heights.size  # type: ignore[attr-defined]
     spare = max(_FEWEST_BINS, 1 << (bins - 1).bit_length()) - bins
     return jax.tree.map(lambda array: np.pad(np.asarray(array), (0, spare), "edge"), density)
 
@@ -115,7 +114,7 @@ def _in_usual_size(density: Density) -> Density:
 def _divergence(term: _Term, p: Any, q: Any) -> Array:
     times = sorted(sources.change_times(p) | sources.change_times(q))
     if not times:
-        return _integrate(term, *map(_in_usual_size, on_one_interval(p, q)))
+        return _integrate(term, _prepared(p), _prepared(q))
     pairs = ((sources.in_force(p, seen), sources.in_force(q, seen)) for seen in (-1, *times))
     return jnp.stack([_divergence(term, *pair) for pair in pairs], axis=-1)
 
@@ -136,9 +135,10 @@ def _l1_term(p: Array, q: Array, log_ratio: Array) -> Array:
 def kl_divergence(p: Any, q: Any) -> Array:
     """The integral of p log(p / q), in nats.
 
-    It is exact between histograms, and otherwise found by quadrature. An object that is not
-    jaxmono's needs only `log_prob`, and one of the two must lie within a bounded interval: [0, 1],
-    unless it is `Rescaled`, a fit, or has a bounded `support`.
+    It is exact between step densities, and otherwise found by quadrature, on any supports. An
+    object that is not jaxmono's needs only `log_prob`. If it has no `support`, as NumPyro's
+    distributions do, it is taken to lie where its formula integrates to 1. The answer is NaN if
+    both supports are unbounded and a density has a peak too narrow and far out to be found.
 
     Args:
         p: a density, a batch of them, or any truth that `simulate` takes.

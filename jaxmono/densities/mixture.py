@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxmono.core.checks import constant, eagerly, require
 from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, log_sum_exp, trailing
-from jaxmono.densities.base import Density, open_uniform
+from jaxmono.densities.base import UNIT, Density, open_uniform
+from jaxmono.densities.foreign import as_density, stated_support
 from jaxmono.densities.steps import bin_of
 
 
 class Mixture(Density):
-    """A weighted average of densities.
+    """A weighted average of densities, whose support spans all of theirs.
 
     Args:
         components: a sequence of single densities, or one density with one batch axis.
@@ -58,11 +59,26 @@ class Mixture(Density):
     def weights(self) -> Array:
         return jnp.exp(self.log_weights)
 
-    def _each(self, function: Callable[[Any], Array]) -> Array:
-        """A function of each component, stacked on a last axis."""
+    @property
+    def support(self) -> tuple[Any, Any]:
+        parts = self.components if type(self.components) is tuple else [self.components]
+        supports = [stated_support(part) or UNIT for part in parts]
+        if all(support is UNIT for support in supports):
+            return UNIT
+        lows, highs = (jnp.hstack([*map(jnp.ravel, ends)]) for ends in zip(*supports, strict=True))
+        return lows.min(), highs.max()
+
+    def _map(self, function: Callable[[Density], Any]) -> Any:
+        """A function of each component: a list, or for a batch, arrays with a last axis for it."""
         if type(self.components) is tuple:
-            return jnp.stack([function(component) for component in self.components], axis=-1)
-        return jax.vmap(function, out_axes=-1)(self.components)
+            return [function(as_density(component)) for component in self.components]
+        # A number that the whole batch shares, such as an interval's end, has no axis.
+        axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, self.components)
+        return jax.vmap(lambda part: function(as_density(part)), (axes,), -1)(self.components)
+
+    def _each(self, function: Callable[[Density], Array]) -> Array:
+        values = self._map(function)
+        return jnp.stack(values, axis=-1) if isinstance(values, list) else values
 
     def _log_weights(self, x: Array) -> Array:
         return trailing(self.log_weights.astype(x.dtype), x.ndim + 1)
@@ -83,8 +99,7 @@ class Mixture(Density):
         return jnp.take_along_axis(draws, index[..., None], axis=-1)[..., 0]
 
     def _jumps(self) -> list[Array]:
-        parts = self.components if type(self.components) is tuple else [self.components]
-        return [jump for part in parts if isinstance(part, Density) for jump in part._jumps()]
+        return jax.tree.leaves(self._map(lambda density: density._jumps()))
 
 
 def weighted(components: Any, log_weights: Array) -> Mixture:

@@ -12,6 +12,7 @@ from jaxmono.core.containers import warn_if_blurred
 from jaxmono.core.numerics import as_float, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import Density
+from jaxmono.densities.foreign import as_density, require_unit
 
 
 class Interval(Module):
@@ -76,32 +77,36 @@ class Rescaled(Density):
     interval: Interval
 
     def __init__(self, density: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
+        require_unit("density", density)
         self._set(density=density, interval=Interval(low, high, bool(reflect)))
 
     def _arguments(self) -> dict[str, Any]:
         return {"density": self.density, **self.interval._arguments()}
 
     @property
+    def _unit(self) -> Density:
+        return as_density(self.density)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
-        return tuple(getattr(self.density, "batch_shape", ()))
+        return self._unit.batch_shape
 
     @property
     def support(self) -> tuple[Any, Any]:
         return self.interval.low, self.interval.high
 
     def _log_prob(self, x: Array) -> Array:
-        return self.density.log_prob(self.interval.to_unit(x)) - self.interval.log_width(x.dtype)
+        return self._unit.log_prob(self.interval.to_unit(x)) - self.interval.log_width(x.dtype)
 
     def _cdf(self, x: Array) -> Array:
-        mass = self.density.cdf(self.interval.to_unit(x))
+        mass = self._unit.cdf(self.interval.to_unit(x))
         return 1 - mass if self.interval.reflect else mass
 
     def _quantile(self, u: Array) -> Array:
-        return self.interval.from_unit(self.density.quantile(1 - u if self.interval.reflect else u))
+        return self.interval.from_unit(self._unit.quantile(1 - u if self.interval.reflect else u))
 
     def _sample(self, key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
-        return self.interval.from_unit(self.density.sample(key, shape).astype(dtype))
+        return self.interval.from_unit(self._unit.sample(key, shape, dtype))
 
     def _jumps(self) -> list[Array]:
-        jumps = self.density._jumps() if isinstance(self.density, Density) else []
-        return [self.interval.from_unit(as_float(jump)) for jump in jumps]
+        return [self.interval.from_unit(as_float(jump)) for jump in self._unit._jumps()]

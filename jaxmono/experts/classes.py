@@ -15,6 +15,7 @@ from jaxmono.core.checks import eagerly
 from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, log_sum_exp
 from jaxmono.core.pytree import Carrier
 from jaxmono.densities.base import batch_of, inside_unit
+from jaxmono.densities.foreign import require_unit
 from jaxmono.densities.histogram import Histogram, require_decreasing, unchecked
 from jaxmono.kernels.runtime.sharding import compiled
 
@@ -191,6 +192,7 @@ def from_density(density: Any, breakpoints: Values | None = None) -> Histogram:
         >>> jm.experts.from_density(shifts).batch_shape
         (30,)
     """
+    require_unit("density", density)
     edges = _grid(breakpoints)
     with eagerly(density, edges):
         logs, at_edges, all_edges = _cell_averages(Carrier(density), edges)

@@ -192,4 +192,3 @@ def test_divergences_count_mass_beyond_the_other_s_interval(x64):
     assert d.kl_divergence(long, short) == d.kl_divergence(tail, long) == np.inf
     assert d.l1_distance(tail, short) == pytest.approx(1 - np.log(2) + 2 / np.e**2, 1e-6)
     assert d.l1_distance(d.Rescaled(d.Linear(2), 0, 1, True), d.Linear(2)) == pytest.approx(1, 1e-9)
-    assert np.isnan(d.l1_distance(tail, dist.Exponential(2.0)))
