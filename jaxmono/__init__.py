@@ -20,6 +20,7 @@ from jaxmono.isotonic.regression import isotonic_regression
 from jaxmono.isotonic.support_line import support_line
 from jaxmono.live.changes import changes
 from jaxmono.live.monitor import Monitor
+from jaxmono.safeguards.doubt import DataWarning
 from jaxmono.sequential.conformal import ConformalStream, conformal_p_values
 from jaxmono.sequential.detectors import cusum, shiryaev_roberts
 from jaxmono.sequential.discoveries import discoveries
@@ -38,6 +39,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ChangePoint",
     "ConformalStream",
+    "DataWarning",
     "Estimator",
     "ExpertAggregation",
     "FixedShare",

@@ -1,9 +1,13 @@
 """Frozen dataclasses that are pytrees, and a carrier for objects that are not."""
 
+import copy
 import dataclasses
 import inspect
+import sys
 import weakref
-from typing import Any, Self, dataclass_transform
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -20,33 +24,34 @@ def static(**options: Any) -> Any:
 class Module:
     """A subclass becomes a frozen dataclass and a pytree of its fields.
 
-    Rebuilding one from leaves skips `__init__`, and so runs no validation.
+    It inherits a constructor that was written by hand, with any new fields as further arguments.
+    Its own constructor may assign each attribute once. Rebuilding one from leaves skips the
+    constructor, and so runs no validation.
     """
+
+    _writer: ClassVar[Any] = None  # the nearest class whose `__init__` was written by hand
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(
-            cls
-        )
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
-        traced = tuple(field.name for field in fields if field.name not in fixed)
-        keys = tuple(map(jax.tree_util.GetAttrKey, traced))
+        cls._writer = cls if "__init__" in vars(cls) else cls._writer
+        # A new field with no default cannot follow inherited defaults, except by keyword.
+        inherited: Any = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        by_name = any(hasattr(cls, field.name) and not field.kw_only for field in inherited)
+        by_name &= not all(hasattr(cls, name) for name in inspect.get_annotations(cls))
+        options = {"init": cls._writer is None, "kw_only": by_name}
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, **options)(cls)
+        del cls.__setattr__, cls.__delattr__
+        if cls._writer not in (None, cls):
+            cls.__init__ = _extended_constructor(cls)  # type: ignore[method-assign]
+        _register(cls)
 
-        def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(module)
-            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) or is_ours(type(self)):
+            self.__delattr__(name)
+        vars(self)[name] = value
 
-        def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            children, structure = flatten(module)
-            return list(zip(keys, children, strict=True)), structure
-
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Module:
-            module = object.__new__(cls)
-            vars(module).update(zip(fixed + traced, (*structure, *children), strict=True))
-            return module
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    def __delattr__(self, name: str) -> None:
+        raise dataclasses.FrozenInstanceError(f"{name} cannot change. Make a new object instead.")
 
     def __repr__(self) -> str:
         try:
@@ -59,11 +64,16 @@ class Module:
         """Fill in fields during construction."""
         vars(self).update(fields)
 
+    @classmethod
+    def _unchecked(cls, /, **fields: Any) -> Self:
+        """An object with these fields, made without the constructor."""
+        module = object.__new__(cls)
+        vars(module).update(fields)
+        return module
+
     def _with(self, **fields: Any) -> Self:
         """A copy with some fields replaced, unchecked."""
-        copy = object.__new__(type(self))
-        copy._set(**(vars(self) | fields))
-        return copy
+        return self._unchecked(**(vars(self) | fields))
 
     def _contents(self) -> list[Any]:
         """All that its methods may call."""
@@ -72,6 +82,59 @@ class Module:
     def _arguments(self) -> dict[str, Any]:
         """The arguments from which the constructor would make this object again."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+
+def _extended_constructor(cls: Any) -> Callable[..., None]:
+    """The inherited constructor, which also takes the fields that have been added since."""
+    inherited, old = inspect.signature(cls._writer.__init__), dataclasses.fields(cls._writer)
+    new = [field for field in dataclasses.fields(cls) if field not in old]
+    defaults = {f.name: f.default for f in new if f.name in inherited.parameters}
+    added = [(f.name, f.type, copy.copy(f)) for f in new if f.name not in defaults]
+    extras = dataclasses.make_dataclass(cls.__name__, added)
+    count = len(inherited.parameters) if added else sys.maxsize
+    finishes = getattr(cls, "__post_init__", None) is not getattr(
+        cls._writer, "__post_init__", None
+    )
+
+    def __init__(*values: Any, **named: Any) -> None:
+        own = {name: named.pop(name) for name, *_ in added if name in named}
+        vars(values[0]).update(vars(extras(*values[count:], **own)))
+        given = inherited.bind_partial(*values[:count], **named).arguments
+        named |= {name: value for name, value in defaults.items() if name not in given}
+        cls._writer.__init__(*values[:count], **named)
+        if finishes:
+            values[0].__post_init__()
+
+    return __init__ if new or finishes else cls._writer.__init__
+
+
+def _register(cls: Any) -> None:
+    """Make a class a pytree. A user's attributes that are not fields are carried along too."""
+    fields, is_open = dataclasses.fields(cls), not is_ours(cls)
+    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+    traced = tuple(field.name for field in fields if field.name not in fixed)
+    cached = {name for name in dir(cls) if isinstance(getattr(cls, name, None), cached_property)}
+    known = {*fixed, *traced, *cached}
+
+    def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [getattr(module, name) for name in traced]
+        if is_open and (others := {k: v for k, v in vars(module).items() if k not in known}):
+            children.append(Carrier(others))
+        return children, tuple(getattr(module, name) for name in fixed)
+
+    def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(module)
+        keys = map(jax.tree_util.GetAttrKey, (*traced, "__dict__"))
+        return list(zip(keys, children, strict=False)), structure
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> Module:
+        module, values = object.__new__(cls), (*structure, *children)
+        vars(module).update(zip(fixed + traced, values, strict=False))
+        if len(values) > len(fields):
+            vars(module).update(values[-1].value)
+        return module
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def is_ours(kind: type) -> bool:

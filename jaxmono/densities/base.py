@@ -90,9 +90,12 @@ class Density(Module, abc.ABC):
         # A user's formula takes the place of the private method, behind the public one's checks.
         # A subclass of a finished density overrides as usual, and so can call `super()`.
         if cls._log_prob is Density._log_prob:
-            for name in {"log_prob", "cdf", "quantile"} & set(vars(cls)):
-                setattr(cls, f"_{name}", vars(cls)[name])
-                delattr(cls, name)
+            for name in ("log_prob", "cdf"):
+                if getattr(cls, name) is not getattr(Density, name):
+                    setattr(cls, f"_{name}", getattr(cls, name))
+                    setattr(cls, name, getattr(Density, name))
+            if (formula := cls.quantile) is not Density.quantile:
+                cls.quantile = lambda self, u: _quantile(formula, self, as_float(u))  # type: ignore[method-assign]
         super().__init_subclass__(**kwargs)
 
     @property
@@ -109,7 +112,7 @@ class Density(Module, abc.ABC):
 
     def quantile(self, u: Values) -> Array:
         """The inverse of `cdf`: NaN outside [0, 1]."""
-        return _quantile(self, as_float(u))
+        return _quantile(type(self)._quantile, self, as_float(u))
 
     def sample(self, key: Array, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
         """Make independent draws. On the support [0, 1], no draw is exactly 0 or 1.
@@ -203,8 +206,8 @@ def _cdf(density: Density, x: Array) -> Array:
     return jnp.where(_spread(density, x) == _ends(density, mass)[0], 0, mass)
 
 
-@compiled(batch=batch_with_points)
-def _quantile(density: Density, u: Array) -> Array:
+@compiled(static=(0,), batch=lambda _, density, u: batch_with_points(density, u))
+def _quantile(formula: Callable[[Any, Array], Array], density: Density, u: Array) -> Array:
     inside = in_unit_interval(u := _spread(density, u))
-    x = density._quantile(jnp.where(inside, u, 0.5))
+    x = formula(density, jnp.where(inside, u, 0.5))
     return jnp.where(inside, jnp.clip(x, *_ends(density, x)), jnp.nan)

@@ -1,6 +1,8 @@
 """Named densities on [0, 1]. A parameter that is an array gives a batch."""
 
+import dataclasses
 import math
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +16,30 @@ from jaxmono.densities.base import Density
 from jaxmono.densities.histogram import Histogram
 
 
-def _parameter(value: ArrayLike) -> ArrayLike:
-    """Store a family's parameter. A Python number is kept in full precision until it meets data."""
-    return float(value) if isinstance(value, int | float) else constant(value)
+class _Family(Density):
+    """A density with one parameter, its first field."""
 
+    _allows: ClassVar[Any]  # a function that tells which values are allowed
+    _remedy: ClassVar[str]
 
-def _like(parameter: ArrayLike, x: Array) -> Array:
-    return trailing(jnp.asarray(parameter).astype(x.dtype), x.ndim)
+    def __post_init__(self) -> None:
+        name, value = self._field()
+        require_setting(name, value, type(self)._allows, self._remedy)
+        # A Python number is kept in full precision until it meets data.
+        self._set(**{name: float(value) if isinstance(value, int | float) else constant(value)})
+
+    def _field(self) -> tuple[str, Any]:
+        name = dataclasses.fields(self)[0].name
+        return name, getattr(self, name)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self._field()[1])
+
+    def _parameter(self, x: Array) -> Array:
+        """The parameter, ready to meet x. A traced one that is not allowed is NaN."""
+        value = trailing(jnp.asarray(self._field()[1]).astype(x.dtype), x.ndim)
+        return jnp.where(type(self)._allows(value), value, jnp.nan)
 
 
 class Uniform(Density):
@@ -41,7 +60,7 @@ class Uniform(Density):
         return u
 
 
-class Linear(Density):
+class Linear(_Family):
     """The straight line from `height` at 0 to `2 - height` at 1.
 
     Args:
@@ -53,29 +72,18 @@ class Linear(Density):
     """
 
     height: ArrayLike = 1.25
-
-    def __post_init__(self) -> None:
-        remedy = "Choose a height at 0 within [1, 2], so that the line is a decreasing density."
-        require_setting("height", self.height, lambda h: (h >= 1) & (h <= 2), remedy)
-        self._set(height=_parameter(self.height))
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.height)
-
-    def _height(self, x: Array) -> Array:
-        height = _like(self.height, x)
-        return jnp.where((height >= 1) & (height <= 2), height, jnp.nan)
+    _allows = staticmethod(lambda h: (h >= 1) & (h <= 2))
+    _remedy = "Choose a height at 0 within [1, 2], so that the line is a decreasing density."
 
     def _log_prob(self, x: Array) -> Array:
-        height = self._height(x)
+        height = self._parameter(x)
         return log_or_minus_infinity((2 - height) + 2 * (height - 1) * (1 - x))
 
     def _cdf(self, x: Array) -> Array:
-        return x * (1 + (self._height(x) - 1) * (1 - x))
+        return x * (1 + (self._parameter(x) - 1) * (1 - x))
 
     def _quantile(self, u: Array) -> Array:
-        height = self._height(u)
+        height = self._parameter(u)
         return 2 * u / (height + jnp.sqrt((2 - height) ** 2 + 4 * (height - 1) * (1 - u)))
 
 
@@ -97,7 +105,7 @@ class Quadratic(Density):
         return -jnp.expm1(jnp.log1p(-u) / 3)
 
 
-class Beta(Density):
+class Beta(_Family):
     """Beta(a, 1), the density a x^(a - 1), which has a pole at 0.
 
     Args:
@@ -109,32 +117,21 @@ class Beta(Density):
     """
 
     a: ArrayLike
-
-    def __post_init__(self) -> None:
-        remedy = "Choose an exponent in (0, 1], so that the density decreases."
-        require_setting("a", self.a, lambda a: (a > 0) & (a <= 1), remedy)
-        self._set(a=_parameter(self.a))
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.a)
-
-    def _exponent(self, x: Array) -> Array:
-        a = _like(self.a, x)
-        return jnp.where((a > 0) & (a <= 1), a, jnp.nan)
+    _allows = staticmethod(lambda a: (a > 0) & (a <= 1))
+    _remedy = "Choose an exponent in (0, 1], so that the density decreases."
 
     def _log_prob(self, x: Array) -> Array:
-        a = self._exponent(x)
+        a = self._parameter(x)
         return jnp.log(a) + (a - 1) * jnp.log(x)
 
     def _cdf(self, x: Array) -> Array:
-        return x ** self._exponent(x)
+        return x ** self._parameter(x)
 
     def _quantile(self, u: Array) -> Array:
-        return u ** (1 / self._exponent(u))
+        return u ** (1 / self._parameter(u))
 
 
-class GaussianShift(Density):
+class GaussianShift(_Family):
     """The density of the one-sided p-value Φ(-Z) when Z ~ N(shift, 1).
 
     Args:
@@ -146,30 +143,19 @@ class GaussianShift(Density):
     """
 
     shift: ArrayLike = 1.0
-
-    def __post_init__(self) -> None:
-        remedy = "Choose a finite shift of at least 0, so that the density decreases."
-        require_setting("shift", self.shift, lambda shift: (shift >= 0) & (shift < np.inf), remedy)
-        self._set(shift=_parameter(self.shift))
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return np.shape(self.shift)
-
-    def _shift(self, x: Array) -> Array:
-        shift = _like(self.shift, x)
-        return jnp.where(shift >= 0, shift, jnp.nan)
+    _allows = staticmethod(lambda shift: (shift >= 0) & (shift < np.inf))
+    _remedy = "Choose a finite shift of at least 0, so that the density decreases."
 
     def _log_prob(self, x: Array) -> Array:
-        shift = self._shift(x)
+        shift = self._parameter(x)
         value = -shift * (ndtri(jnp.where(x == 1, 0.5, x)) + shift / 2)
         return jnp.where((x == 1) & (shift > 0), -jnp.inf, value)
 
     def _cdf(self, x: Array) -> Array:
-        return jnp.where(x == 1, 1, ndtr(ndtri(jnp.where(x == 1, 0.5, x)) + self._shift(x)))
+        return jnp.where(x == 1, 1, ndtr(ndtri(jnp.where(x == 1, 0.5, x)) + self._parameter(x)))
 
     def _quantile(self, u: Array) -> Array:
-        return ndtr(ndtri(u) - self._shift(u))
+        return ndtr(ndtri(u) - self._parameter(u))
 
 
 def four_steps() -> Histogram:

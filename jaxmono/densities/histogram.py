@@ -77,9 +77,7 @@ def _in_order(edges: np.ndarray) -> np.ndarray:
 
 def unchecked(breakpoints: Array, log_heights: Array) -> Histogram:
     """A histogram from arrays of matching shapes that may hold the NaN of a bad input."""
-    histogram = object.__new__(Histogram)
-    histogram._set(breakpoints=breakpoints, log_heights=log_heights)
-    return histogram
+    return Histogram._unchecked(breakpoints=breakpoints, log_heights=log_heights)
 
 
 def mix(parts: Sequence[Density], log_weights: Array) -> Histogram:

@@ -104,6 +104,4 @@ class Mixture(Density):
 
 def weighted(components: Any, log_weights: Array) -> Mixture:
     """A mixture of a tuple of densities, or of stacked ones, by normalised log-weights."""
-    mixture = object.__new__(Mixture)
-    mixture._set(components=components, log_weights=log_weights)
-    return mixture
+    return Mixture._unchecked(components=components, log_weights=log_weights)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import LongSum, Values
+from jaxmono.core.pytree import is_ours
 from jaxmono.densities import Histogram, Uniform, histogram, mixture
 from jaxmono.estimators.guarded import Guarded, advanced
 from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
@@ -24,7 +25,7 @@ def _knots(estimator: Estimator, x: Array) -> Array | None:
     A built-in estimator's histograms keep their first breakpoints, and one that stores its data
     adds those.
     """
-    if not all(isinstance(part, Guarded) for part in parts(estimator)):
+    if not all(isinstance(part, Guarded) and is_ours(type(part)) for part in parts(estimator)):
         return None
     empty = start(estimator, 0, x.dtype)
     if not isinstance(first := estimator.density(empty), Histogram | Uniform):
@@ -79,7 +80,7 @@ def average_density(estimator: Any, x: Values) -> Any:
         >>> print(f"{jnp.exp(average.log_prob(0.05)):.3f}")
         1.857
     """
-    if isinstance(estimator, Rescaled):
+    if isinstance(estimator, Rescaled) and not estimator._own_methods:
         return estimator.moved(
             average_density(estimator.estimator, estimator.to_unit(along_time("x", x)))
         )

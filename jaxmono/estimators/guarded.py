@@ -38,14 +38,6 @@ class Guarded(Estimator):
     memory, and never none.
     """
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        """The hooks would pass a user's own methods by, so the plain ways take over from them."""
-        super().__init_subclass__(**kwargs)
-        if cls._own_methods & {"update", "extend"} == {"update"}:
-            cls.extend = Estimator.extend  # type: ignore[method-assign]
-        if cls._own_methods and "log_likelihoods" not in cls._own_methods:
-            cls.log_likelihoods = Estimator.log_likelihoods  # type: ignore[method-assign]
-
     @abc.abstractmethod
     def _start(self, capacity: int | None, dtype: jnp.dtype) -> tuple[Any, Array | bool]:
         """The memory before any data, and whether traced settings pass the constructor's checks."""

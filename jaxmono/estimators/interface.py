@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jax import Array
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import Values
-from jaxmono.core.pytree import Carrier, Module
+from jaxmono.core.pytree import Carrier, Module, is_ours
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, streams
 
 
@@ -38,11 +38,23 @@ class Estimator(Module, abc.ABC):
     # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
     _own_methods: ClassVar[frozenset[str]] = frozenset()
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        # This waits for an instance, since a decorator may replace a method of a finished class.
+        for kind in reversed(cls.__mro__):
+            if issubclass(kind, Estimator) and not is_ours(kind):
+                kind._follow_overrides()
+        return super().__new__(cls)
+
+    @classmethod
+    def _follow_overrides(cls) -> None:
+        ours = [method for kind in cls.__mro__ if is_ours(kind) for method in vars(kind).values()]
         names = "init", "update", "extend", "log_likelihoods"
-        homes = {name: getattr(getattr(cls, name), "__module__", None) or "" for name in names}
-        cls._own_methods = frozenset(k for k in names if not homes[k].startswith("jaxmono."))
+        cls._own_methods = own = frozenset(n for n in names if getattr(cls, n) not in ours)
+        # A built-in estimator's quick ways would pass those by, so the plain ways take over.
+        if "update" in own and "extend" not in own:
+            cls.extend = cls._plain_extend  # type: ignore[method-assign]
+        if own and "log_likelihoods" not in own:
+            cls.log_likelihoods = cls._plain_log_likelihoods  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def init(self, capacity: int | None = None) -> Any:
@@ -102,6 +114,8 @@ class Estimator(Module, abc.ABC):
             The log of the density that each observation gets from those before it, as [..., n].
         """
         return batch_scores(from_the_start, self, checks.observed_streams(x))
+
+    _plain_extend, _plain_log_likelihoods = extend, log_likelihoods
 
     def _capacity(self, state: Any) -> int | None:
         """The observations that a state can hold, if that is known to be limited."""

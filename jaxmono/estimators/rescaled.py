@@ -65,21 +65,20 @@ class Rescaled(Estimator):
         return state, self._stretched(log_f)
 
     def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
-        if self._own_methods & {"update", "extend"} == {"update"}:
-            return scan(
-                lambda state, x: self.update(state, x), state, as_float(along_time("xs", xs))
-            )
         state, log_f = self.estimator.extend(state, self.to_unit(along_time("xs", xs)))
         return state, self._stretched(log_f)
 
     def log_likelihoods(self, x: Values) -> Array:
         unit = self.to_unit(along_time("x", x))
         checks.require_stream(unit)
-        if self._own_methods and "log_likelihoods" not in self._own_methods and unit.size:
-            return over_streams(
-                lambda xs: from_the_start(self, xs), as_float(x).reshape(unit.shape)
-            )
         return self._stretched(log_bets(self.estimator, unit))
+
+    def _plain_extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
+        return scan(lambda state, x: self.update(state, x), state, as_float(along_time("xs", xs)))
+
+    def _plain_log_likelihoods(self, x: Values) -> Array:
+        checks.require_stream(self.to_unit(x := along_time("x", x)))
+        return over_streams(lambda xs: from_the_start(self, xs), as_float(x))
 
     def density(self, state: Any) -> densities.Rescaled:
         return self.moved(self.estimator.density(state))

@@ -30,6 +30,11 @@ from jaxmono.storage.archive import PathLike
 
 _Progress = files.PickledProgress  # Pickles from release 2 look for it under this name.
 _FIRST_LOOK = 10  # observations at which the data are first examined. Then it is at each doubling.
+# A monitor's own. Any other is a subclass's or a user's, and is pickled as it is.
+_ATTRIBUTES = (
+    *("_calibrator", "_engine", "_record", "_ledger", "_whole", "_path", "_doubts", "_warned"),
+    *("_next_look", "metadata"),
+)
 
 
 class Monitor:
@@ -365,13 +370,15 @@ class Monitor:
         with on_host():
             calibrator = jax.device_get(self._calibrator)
         header, arrays = self._contents()
-        return {"calibrator": calibrator, **header, "arrays": arrays}
+        added = {name: value for name, value in vars(self).items() if name not in _ATTRIBUTES}
+        return {"calibrator": calibrator, **header, "arrays": arrays, "added": added}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         saved = files.from_release_2(saved) if "now" in saved else saved
         Monitor.__init__(self, saved["calibrator"], **saved["settings"])
         with on_host():
             self._restore(saved, saved["arrays"])
+        vars(self).update(saved.get("added", {}))
 
 
 def _one_stream(values: Values) -> np.ndarray:

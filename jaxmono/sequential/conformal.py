@@ -141,7 +141,7 @@ class ConformalStream(Module):
         if jax.dtypes.canonicalize_dtype(dtype) != dtype:
             raise ValueError(f"dtype is {dtype}, which is switched off. First {checks.ENABLE_X64}.")
         scores = jnp.zeros(checks.whole_number("capacity", capacity, 1), dtype)
-        _introduce_to_flax()
+        _introduce_to_flax(cls)  # type: ignore[arg-type]
         # The key is copied, so that donating the stream does not delete the caller's.
         return cls(jnp.copy(key), scores, jnp.int32(0), jnp.array(False), direction)
 
@@ -176,7 +176,7 @@ class ConformalStream(Module):
 
 
 @functools.cache
-def _introduce_to_flax() -> None:
+def _introduce_to_flax(kind: type) -> None:
     """flax serialises only the classes that it has been told of, and no typed random key."""
     try:
         from flax import serialization
@@ -195,7 +195,7 @@ def _introduce_to_flax() -> None:
             )
         return like._with(**arrays)
 
-    serialization.register_serialization_state(ConformalStream, as_dict, from_dict, override=True)
+    serialization.register_serialization_state(kind, as_dict, from_dict, override=True)
 
 
 @compiled()

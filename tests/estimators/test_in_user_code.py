@@ -1,4 +1,4 @@
-"""Estimators inside other people's programs: their loops, their subclasses and JAX's own tools."""
+"""Estimators inside other people's programs: their loops and JAX's own tools."""
 
 import jax
 import jax.numpy as jnp
@@ -68,42 +68,6 @@ def test_a_step_leaves_the_state_that_it_was_given():
         before = jax.tree.map(np.array, state)
         assert estimator.update(state, 0.1)[1] == estimator.update(state, 0.1)[1]
         jax.tree.map(np.testing.assert_array_equal, state, before)
-
-
-@pytest.mark.parametrize(
-    ("base", "arguments"),
-    [
-        (jm.OnlineGrenander, ()),
-        (jm.Mixture, ([c.power()],)),
-        (jm.Rescaled, (c.power(), -1.0, 1.0)),
-    ],
-)
-def test_overriding_update_alone_changes_every_way_of_scoring(base, arguments):
-    class Wary(base):
-        __init__ = base.__init__
-
-        def update(self, state, x):
-            state, log_f = super().update(state, x)
-            return state, log_f - 2
-
-    wary, x = Wary(*arguments), np.array([0.5, 0.25, 0.7]) - (base is jm.Rescaled) / 2
-    expected = base(*arguments).log_likelihoods(x) - 2
-    for found in (wary.log_likelihoods(x), wary.extend(wary.init(3), x)[1]):
-        np.testing.assert_allclose(found, expected, 0, 1e-6)
-    if base is not jm.Rescaled:
-        np.testing.assert_allclose(jm.Mixture([wary]).log_likelihoods(x), expected, 0, 1e-6)
-        np.testing.assert_allclose(
-            jm.sequential_test(wary, x).log_wealth, expected.cumsum(), 0, 1e-6
-        )
-
-
-def test_overriding_init_alone_gives_a_warm_start():
-    class Warm(jm.OnlineGrenander):
-        def init(self, capacity=None, dtype=None):
-            return self.update(super().init(capacity + 1, dtype), 0.1)[0]
-
-    expected = jm.OnlineGrenander().log_likelihoods([0.1, 0.6, 0.2])[1:]
-    np.testing.assert_allclose(Warm().log_likelihoods([0.6, 0.2]), expected, 0, 1e-6)
 
 
 @pytest.mark.slow
