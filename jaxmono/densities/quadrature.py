@@ -66,7 +66,8 @@ class View(NamedTuple):
         x = jnp.asarray(x, self.shift.dtype).ravel()
         u = (jnp.where(jnp.isinf(x), 0, x) - self.shift) / self.stretch
         # An end that the two densities share must be one number, whatever the rounding.
-        slack = 2 * jnp.finfo(u.dtype).eps * (abs(self.shift / self.stretch) + (self.stretch != 1))
+        slack = abs(self.shift / self.stretch) + (self.stretch != 1).astype(u.dtype)
+        slack *= 2 * jnp.finfo(u.dtype).eps
         u += lax.stop_gradient(jnp.where(abs(u - 1) <= slack, 1 - u, 0))
         return jnp.where(jnp.isinf(x), x * jnp.sign(self.stretch), u)
 

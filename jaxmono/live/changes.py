@@ -21,6 +21,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxmono.core import checks, containers
+from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live.alternatives import Alternatives, alternatives
@@ -44,11 +45,12 @@ class _Times(NamedTuple):
     change_times: np.ndarray  # [changes]: an estimate of how many came before each change
 
 
-class Changes(_Times):
+class Changes(WithExtras, _Times):
     """The changes that were found in a stream. As a tuple it is the two arrays of times."""
 
     kinds: np.ndarray  # [changes]: "level", "spread" or "rare events"
     directions: np.ndarray  # [changes]: "larger" or "smaller"
+    _texts = "kinds", "directions"
 
 
 class _Detectors(NamedTuple):
@@ -124,9 +126,7 @@ class ChangeFinder:
 
     def changes(self) -> Changes:
         alarm_times, change_times, signs, kinds = np.array(self._found, np.int64).reshape(-1, 4).T
-        changes = Changes(alarm_times, change_times)
-        changes.kinds, changes.directions = Change.of(2 * kinds + (signs < 0))
-        return changes
+        return Changes.of(alarm_times, change_times, *Change.of(2 * kinds + (signs < 0)))
 
     def update(self, keys: np.ndarray, ranks: Ranks, draws: np.ndarray) -> None:
         """Within `on_host`, take some `exact` scores [n] with their ranks in the whole stream."""

@@ -3,11 +3,11 @@
 import functools
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmono.core.extras import WithExtras
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators.combinators import SleepingStart
 from jaxmono.sequential.conformal import Side, require_direction
@@ -35,17 +35,11 @@ class Change(NamedTuple):
         return cls(*(name if np.ndim(name) else str(name) for name in names))
 
 
-@jax.tree_util.register_pytree_node_class
-class ChangeTest(SequentialTest):
+class ChangeTest(WithExtras, SequentialTest):
     """A `SequentialTest` that also says which kind of change has the most evidence."""
 
     side: Array  # [...]: the one whose wealth rose highest
-
-    @classmethod
-    def of(cls, test: Any, side: Array) -> "ChangeTest":
-        result = cls(*test)
-        result.side = side
-        return result
+    _arrays = ("side",)
 
     @property
     def kind(self) -> Any:
@@ -56,13 +50,6 @@ class ChangeTest(SequentialTest):
     def direction(self) -> Any:
         """Which way that change went, "larger" or "smaller". Not for use under `jit`."""
         return Change.of(self.side).direction
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self.side), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "ChangeTest":
-        return cls.of(leaves[:-1], leaves[-1])
 
 
 def sides_of(direction: Direction) -> tuple[Side, ...]:

@@ -132,4 +132,4 @@ def conformal_test(
     bets = bets_by_side(estimator, p_values_by_side(key, scores, sides_of(direction)), direction)
     test = verdict(bets, checks.log_of(alpha), 1)
     batches.warn_of_times(scores)
-    return ChangeTest.of(test, _richest(bets)) if direction == "any" else test
+    return ChangeTest.of(*test, _richest(bets)) if direction == "any" else test

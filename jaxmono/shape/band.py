@@ -6,13 +6,13 @@ any cell to the right. So bounds on the masses of many cells bound it everywhere
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, plots
+from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
@@ -37,20 +37,14 @@ class _Limits(NamedTuple):
     upper: Array
 
 
-@jax.tree_util.register_pytree_node_class
-class Band(_Limits):
+class Band(WithExtras, _Limits):
     """The pair `(lower, upper)`, each [..., places], which also knows its places as `at`."""
 
     at: Array
+    _arrays = ("at",)
 
     def __repr__(self) -> str:
         return described(self, self._asdict())
-
-    @classmethod
-    def of(cls, lower: Array, upper: Array, at: Array) -> "Band":
-        band = cls(lower, upper)
-        band.at = at
-        return band
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Shade the band, or each one of a batch. This needs the `plot` extra.
@@ -77,13 +71,6 @@ class Band(_Limits):
             for row in zip(at, lower, upper, strict=True):
                 ax.fill_between(*row, **style)
         return plots.labelled(ax, "x", "density")
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self.at), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Band":
-        return cls.of(*leaves)
 
 
 def _mean_heights(grids: Grids, n: int, log_alpha: Array) -> _Limits:

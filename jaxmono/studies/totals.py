@@ -112,7 +112,7 @@ class Totals(NamedTuple):
         bins, tests = int(times.max(initial=0)) + 2, np.arange(stops.shape[1], dtype=np.int32)[None]
         places = jnp.where(stops > 0, stops - 1, stops + bins)
         counts = jnp.zeros((tests.size, bins), jnp.int32).at[tests, places].add(ones[:, None])
-        stopped = (places[..., None] < times[None, None]) * ones[:, None, None]
+        stopped = jnp.where(places[..., None] < times[None, None], ones[:, None, None], 0)
         disagreements = abs(_pairwise(stopped)).sum(axis=0, dtype=jnp.int32).ravel()
         count, counts, disagreements = total((ones.sum(dtype=jnp.int32), counts, disagreements))
         with jax.enable_x64(True):

@@ -25,6 +25,7 @@ def on_host() -> Iterator[None]:
     in_mesh = jax.sharding.get_abstract_mesh().axis_names
     with (
         jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
         jax.default_device(host_device()),
         jax.set_mesh(None) if in_mesh else contextlib.nullcontext(),
     ):
