@@ -75,6 +75,10 @@ def require_scalar(
     name: str, value: Any, holds: Callable[[Any], Any], remedy: str, rounded: bool = True
 ) -> None:
     """`require` for a setting that is one number, and that JAX will have `rounded`."""
+    # A plain number that passes in both precisions needs none of the slower checks below.
+    is_plain = type(value) in (int, float) and (1e-30 < abs(value) < 1e30 or value in (0, math.inf))
+    if is_plain and holds(value) and (not rounded or holds(np.float32(value))):
+        return
     if np.ndim(value) != 0:
         raise ValueError(
             f"{name} has shape {np.shape(value)}. Pass one number, and use jax.vmap for a sweep."
@@ -97,27 +101,44 @@ def in_unit_interval(x: Any) -> Any:
     return (x >= 0) & (x <= 1)
 
 
+def extremes(array: np.ndarray) -> tuple[Any, Any]:
+    """The least value and the greatest, or NaN. For a short array this is quicker than `min`."""
+    if array.size <= 4096 and array.dtype.kind == "f":
+        return array.item(array.argmin()), array.item(array.argmax())
+    with np.errstate(invalid="ignore"):
+        return array.min(), array.max()
+
+
+def _in_range(x: Values, name: str) -> Any:
+    """Observations as floats, checked if they are concrete. Those on the host stay there."""
+    if not is_concrete(x):
+        return as_float(x)
+    array = real_array(name, x)
+    # The least and the greatest are much quicker to find than the first bad value is.
+    if array.size and not ((ends := extremes(array))[0] >= 0 and ends[1] <= 1):
+        remedy = (
+            "Observations must lie in [0, 1]: drop missing values. For another range, wrap an"
+            " online estimator in jaxmono.Rescaled, or pass a support to jaxmono.grenander."
+        )
+        require(name, array, in_unit_interval, remedy)
+    return as_float(x) if isinstance(x, jax.Array) else to_float(array)
+
+
 def observations(x: Values, name: str = "x") -> Array:
     """Observations as a float array, checked if they are concrete."""
-    remedy = (
-        "Observations must lie in [0, 1]: drop missing values. For another range, wrap an online"
-        " estimator in jaxmono.Rescaled, or pass a support to jaxmono.grenander."
-    )
-    if is_concrete(x):
-        array = real_array(name, x)
-        x = x if isinstance(x, jax.Array) else array
-        # The least and the greatest are much quicker to find than the first bad value is.
-        with np.errstate(invalid="ignore"):
-            if array.size and not (array.min() >= 0 and array.max() <= 1):
-                require(name, array, in_unit_interval, remedy)
-    return as_float(x)
+    return as_float(_in_range(x, name))
+
+
+def checked_streams(x: Values, name: str = "x") -> Any:
+    """Checked observations whose last axis is time, in NumPy unless they came in JAX."""
+    x = _in_range(along_time(name, x), name)
+    require_stream(x, name)
+    return x
 
 
 def observed_streams(x: Values, name: str = "x") -> Array:
-    """`observations` whose last axis is time."""
-    x = observations(along_time(name, x), name)
-    require_stream(x, name)
-    return x
+    """`checked_streams` as a JAX array."""
+    return as_float(checked_streams(x, name))
 
 
 @jax.jit
@@ -128,10 +149,15 @@ def _plus(p: Array, resolution: ArrayLike) -> Array:
     )
 
 
-def rounded_up(p: Array, resolution: ArrayLike) -> Array:
-    """Checked p-values with their resolution added, up to 1."""
+def step_of(resolution: ArrayLike) -> ArrayLike | None:
+    """A checked resolution of p-values, or None if it is 0."""
     require_resolution(resolution)
-    return p if is_concrete(resolution) and not resolution else _plus(p, resolution)
+    return None if is_concrete(resolution) and not resolution else resolution
+
+
+def rounded_up(p: Array, step: ArrayLike | None) -> Array:
+    """Checked p-values with the step of their resolution added, up to 1."""
+    return p if step is None else _plus(p, step)
 
 
 def require_stream(x: Any, name: str = "x") -> None:
@@ -193,7 +219,10 @@ def one_for_each(name: str, values: Values, shape: tuple[int, ...], owner: str) 
         values = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
     sizes = zip(values.shape[::-1], shape[::-1], strict=False)
     if values.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
-        raise ValueError(f"{name} has shape {values.shape} and {owner} {shape}. Pass one a value.")
+        raise ValueError(
+            f"{name} has shape {values.shape} and {owner} {shape}."
+            f" Pass one entry of {name} for each value of {owner}."
+        )
     return values
 
 

@@ -17,16 +17,16 @@ Values = ArrayLike | Sequence[Any]
 
 def default_float() -> jnp.dtype:
     """float64 if JAX has it enabled, otherwise float32."""
-    return jnp.result_type(float)
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def to_float(array: Any) -> Any:
     """A NumPy or JAX array in float32 or float64. Half precision is widened."""
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+    if array.dtype.kind == "c":
         raise ValueError(f"Expected real numbers, got {array.dtype}. Pass the real part.")
-    single = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 8
+    single = array.dtype.itemsize < 8 and array.dtype.kind not in "biu"
     with np.errstate(over="ignore"):
-        return array.astype(jnp.float32 if single else default_float())
+        return array.astype(np.float32 if single else default_float())
 
 
 def as_float(x: Values) -> Array:
@@ -35,6 +35,8 @@ def as_float(x: Values) -> Array:
     if isinstance(x, np.ndarray | np.number | float) and np.asarray(x).dtype.kind in "biuf":
         # Unlike `jnp.asarray`, this compiles nothing for a new shape.
         return jax.device_put(to_float(np.asarray(x)))
+    if isinstance(x, Array) and x.dtype == np.float32 and not x.weak_type:
+        return x
     return to_float(jnp.asarray(x))
 
 
@@ -163,9 +165,13 @@ class LongSum(NamedTuple):
         return self.plus(-row_max(self.head)[..., None]).tidy()
 
 
+def _is_tracer(leaf: object) -> bool:
+    return issubclass(type(leaf), jax.core.Tracer)
+
+
 def is_concrete(*values: object) -> bool:
     """Whether no leaf of these pytrees is being traced."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return not any(map(_is_tracer, jax.tree_util.default_registry.flatten(values)[0]))
 
 
 def is_readable(array: object) -> bool:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.containers import ENABLE_X64, along_time, as_computed, warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.core.numerics import Values, as_float, is_concrete, to_float
 from jaxmono.core.pytree import Module, static
 from jaxmono.kernels.schedules.sorting import sort_positive, sort_signed
 
@@ -60,16 +60,15 @@ class Support(Module):
         """Whether it is known to have no upper end."""
         return is_concrete(self.high) and self.high == math.inf
 
-    def checked(self, x: Values) -> Array:
-        """Samples [..., n] as a float array. Concrete ones must lie in the support."""
+    def checked(self, x: Values) -> Any:
+        """Samples [..., n] as floats, in NumPy unless they came in JAX. Concrete ones must fit."""
         x = along_time("x", x)
         checks.require_stream(x)
         if is_concrete(x, self.low, self.high):
             array = checks.real_array("x", x)
             x = x if isinstance(x, jax.Array) else array
-            with np.errstate(invalid="ignore"):
-                extremes = np.array([array.min(), array.max()] if array.size else [], array.dtype)
-            if not self._holds(extremes).all():
+            extremes = np.array(checks.extremes(array) if array.size else [], array.dtype)
+            if not all(map(self._holds, extremes)):
                 remedy = (
                     f"Observations must be finite and lie in [{self.low:g}, {self.high:g}]:"
                     " drop missing values, or pass a wider support, such as (0, math.inf)."
@@ -78,7 +77,7 @@ class Support(Module):
             if not self.is_unit:
                 self._require_modest(extremes)
                 warn_if_blurred("x", array)
-        x = as_float(x)
+        x = to_float(x) if type(x) is np.ndarray else as_float(x)
         checks.require_exact_counts(x.shape[-1], x.dtype)
         return x
 

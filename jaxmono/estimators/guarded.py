@@ -1,19 +1,25 @@
 """The base of the built-in estimators, which handles bad input, capacity and precision for them."""
 
 import abc
-from typing import Any, NamedTuple, TypeGuard
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxmono.core import checks, programs
-from jaxmono.core.numerics import Values, at_least_tiny, is_concrete
+from jaxmono.core import checks, lengths, programs
+from jaxmono.core.numerics import Values, at_least_tiny, is_concrete, trailing
 from jaxmono.core.printing import described
+from jaxmono.core.pytree import has_user_code
 from jaxmono.densities import histogram
 from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.runtime.sharding import compiled
+
+T = TypeVar("T")
 
 # An endless stream stops counting here, short of overflow.
 LAST_COUNT = 2**30
@@ -82,7 +88,7 @@ class Guarded(Estimator):
         return _taken(self, state, xs) if xs.size else (state, xs)
 
     def log_likelihoods(self, x: Values) -> Array:
-        return _whole_streams(self, checks.observed_streams(x))
+        return at_usual_length(_scores, self, checks.checked_streams(x))
 
     def density(self, state: State) -> Any:
         warn_of_constants(self, None)
@@ -116,6 +122,52 @@ def log_bets(calibrator: Any, p: Array) -> Array:
     """Any calibrator's `log_likelihoods`, for p-values that are traced or have been checked."""
     estimator = as_estimator(calibrator)
     return _whole_streams(estimator, p) if _by_hooks(estimator) else estimator.log_likelihoods(p)
+
+
+def at_usual_length(
+    function: Callable[..., T], estimator: Any, x: Any, *settings: Any, fixed: tuple[Any, ...] = ()
+) -> T:
+    """Call `function(estimator, x, length, *settings, *fixed)`, on padded streams if possible.
+
+    No score depends on later points, so padding changes none. If there is any, `length` is the
+    true one and the whole call is one program. If not, it is None. A user's own estimator is never
+    shown padding. The arguments in `fixed` are never traced.
+    """
+    is_builtin = isinstance(estimator, Guarded) and not has_user_code(estimator)
+    wide, length = lengths.padded(x, 1) if is_builtin else (x, None)
+    if length is None:
+        return function(
+            estimator,
+            jax.device_put(x) if isinstance(x, np.ndarray) else x,
+            None,
+            *settings,
+            *fixed,
+        )
+    n = x.shape[-1]
+    leaves, structure = jax.tree.flatten(
+        _as_one_program((function, *fixed), estimator, wide, length, settings)
+    )
+    if not is_concrete(leaves[0]):
+        warn_of_constants(estimator, x)
+    return jax.tree.unflatten(
+        structure, [lengths.first(a, n) if a.ndim == x.ndim else a for a in leaves]
+    )
+
+
+@compiled(static=(0,))
+def _as_one_program(
+    call: tuple[Any, ...], estimator: Guarded, x: Array, n: Array, settings: Any
+) -> Any:
+    return call[0](estimator, x, n, *settings, *call[1:])
+
+
+def until(length: Array | None, bets: Array, filler: float = 0) -> Array:
+    """Replace the logs of the bets [..., n] that were made on padding."""
+    return jnp.where(trailing(lengths.counted(bets.shape[-1], length), bets.ndim), bets, filler)
+
+
+def _scores(estimator: Guarded, x: Array, length: Array | None) -> Array:
+    return _whole_streams(estimator, x)
 
 
 def _whole_streams(estimator: Guarded, x: Array) -> Array:

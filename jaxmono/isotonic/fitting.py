@@ -1,11 +1,10 @@
 """The Grenander fit to samples that have been checked, on any support."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxmono.core import lengths
 from jaxmono.core.numerics import at_least_tiny, settled
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.rescaled import Interval
@@ -14,10 +13,9 @@ from jaxmono.densities.support import Support
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.kernels.schedules.bounded import Bounds
 from jaxmono.kernels.schedules.grenander import Pieces, fit_sorted
-from jaxmono.kernels.schedules.groups import group_sums
 from jaxmono.kernels.schedules.moving_fit import moving_fit
 from jaxmono.kernels.schedules.running import running_sum
-from jaxmono.kernels.schedules.search import count_below
+from jaxmono.kernels.schedules.sorting import sort_weighted, with_shares
 
 # By this much a bound such as 1 / 49, times a width of 49, may miss 1.
 ROUNDING = 1e-6
@@ -27,20 +25,22 @@ def as_histogram(fit: Pieces, shift: Array | float = 0.0) -> Histogram:
     return unchecked(jnp.pad(fit.ends, (1, 0)), jnp.log(lax.stop_gradient(fit.heights)) + shift)
 
 
-def _sorted(
-    x: Array, weights: Array | None, support: Support, in_order: bool
-) -> tuple[Array, Array | None]:
-    """A sample [n] in order, and each point's share of the weight, if there are weights."""
-    ordered = x if in_order else support.sorted(x)
-    if weights is None:
-        return ordered, None
+def _sorted(x: Array, weights: Array, support: Support, in_order: bool) -> tuple[Array, Array]:
+    """A sample [n] in order, and each point's share of the weight, as `moving_fit` takes them."""
+    if weights.dtype == bool:
+        return x if in_order else support.sorted(x), weights
     # Relative to the greatest, so that their sum cannot overflow. XLA may multiply by that one's
     # reciprocal, which would be flushed to 0 if it were not a normal number.
     greatest = jnp.minimum(weights.max(), 1 / jnp.finfo(weights.dtype).tiny)
     relative = settled(weights / lax.stop_gradient(greatest))
     shares = relative / relative.sum()
-    # Sorting pairs is slow, so each share is sent to its point's place, or to the first of a tie.
-    return ordered, shares if in_order else group_sums(shares, count_below(ordered, x), x.size)
+    if in_order:
+        return x, shares
+    return (
+        sort_weighted(x, shares)
+        if support.is_positive
+        else with_shares(support.sorted(x), x, shares)
+    )
 
 
 def _above(x: Array, low: Array, width: Array | float) -> Array:
@@ -63,7 +63,7 @@ def _scaled(bounds: Bounds, width: Array, half_line: Array) -> Bounds:
 
 def _in_own_units(
     x: Array,
-    weights: Array | None,
+    weights: Array,
     bounds: Bounds,
     support: Support,
     extend_tail: bool,
@@ -72,7 +72,7 @@ def _in_own_units(
     """Fit on [0, 1], and take the pieces' ends from the sample itself."""
     low, high, _ = support.numbers(x.dtype)
     x, half_line = _above(x, low, 1.0), high == jnp.inf
-    if weights is not None:
+    if weights.dtype != bool:
         x = jnp.where(x > (largest := x.max(where=weights > 0, initial=-jnp.inf)), largest, x)
     # On a half-line the fit ends at the largest point, unless `upper` leaves it too little mass.
     high = jnp.where(half_line, jnp.maximum(x.max(), low + 1 / bounds.upper), high)
@@ -87,7 +87,7 @@ def _in_own_units(
     return StepDensity(edges, as_histogram(fit, shift).log_heights)
 
 
-def _uniform(bounds: Bounds, support: Support) -> Histogram | StepDensity:
+def _uniform(bounds: Bounds, support: Support) -> StepDensity:
     """The fit to no data."""
     low, high, _ = support.numbers(bounds.lower.dtype)
     bounds = lax.stop_gradient(_scaled(bounds, high - low, high == jnp.inf))
@@ -107,20 +107,26 @@ def fit_samples(
     support: Support,
     extend_tail: bool,
     in_order: bool,
-) -> Any:
-    """`grenander` for arguments that have been checked, padded to n + 1 bins."""
+    length: Array | None = None,
+) -> StepDensity:
+    """`grenander` for arguments that have been checked, padded to n + 1 bins.
+
+    After the first `length` points, a sample may repeat its greatest, with a weight of 0.
+    """
     bounds = Bounds.of(lower, upper, x.dtype)
     _, high, step = support.numbers(x.dtype)
 
-    def fit_one(sample: Array, weights: Array | None = None) -> Histogram | StepDensity:
+    def fit_one(sample: Array, weights: Array | None = None) -> StepDensity:
         if not sample.size:
             return _uniform(bounds, support)
         sample, bad = support.made_safe(sample)
         sample = jnp.where(sample + step > high, high, sample + step)
-        if weights is not None:
+        if weights is None:
+            weights = lengths.counted(sample.size, length)
+        else:
             bad |= ~(((weights >= 0) & (weights < jnp.inf)).all() & (weights > 0).any())
             weights = jnp.where(bad, 1, weights)
-        fit: Histogram | StepDensity
+        fit: StepDensity
         if support.is_unit:
             ordered, shares = _sorted(at_least_tiny(sample), weights, support, in_order)
             fit = as_histogram(*moving_fit(ordered, shares, bounds, extend_tail))

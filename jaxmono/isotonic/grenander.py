@@ -3,16 +3,17 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmono.core import checks
+from jaxmono.core import checks, lengths
 from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Ends, Support
 from jaxmono.isotonic import long_samples
 from jaxmono.isotonic.fitting import ROUNDING, fit_samples
+from jaxmono.kernels.runtime.sharding import compiled, streams
 from jaxmono.safeguards.samples import warn_of_spike
 
 
@@ -43,11 +44,30 @@ def _checked_weights(weights: Any, x: Array) -> Array:
     return as_float(weights)
 
 
-def _first(array: Array, count: int) -> Array:
-    """The start of the last axis. One row is cut on the host, which compiles nothing."""
-    if array.ndim > 1 or len(array.devices()) > 1:
-        return array[..., :count]
-    return jax.device_put(np.asarray(array)[:count], array.sharding if array.committed else None)
+@compiled(static=(3,), batch=lambda x, *_: streams(x))
+def _fit_padded(
+    x: Array, weights: Array | None, numbers: Array, flags: tuple[bool, ...]
+) -> StepDensity:
+    """The settings come as one array, since each argument adds a tenth to a small call's time."""
+    lower, upper, low, high, step, length = numbers
+    ends = Support._unchecked(
+        low=low, high=high, resolution=step, is_unit=flags[0], is_positive=flags[1]
+    )
+    return fit_samples(x, weights, lower, upper, ends, flags[2], False, length.astype(np.int32))
+
+
+def _fitted(x: Any, weights: Any, lower: Any, upper: Any, ends: Support, tail: bool) -> StepDensity:
+    if long_samples.is_long(x, weights, lower, upper, ends):
+        data = long_samples.in_order(as_float(x), weights)
+        return fit_samples(*data, lower, upper, ends, tail, True)
+    numbers = lower, upper, ends.low, ends.high, ends.resolution
+    wide, length = lengths.padded(x) if is_concrete(weights, numbers) else (x, None)
+    if length is None:
+        return fit_samples(x, weights, lower, upper, ends, tail, False)
+    if weights is not None:
+        weights = lengths.padded(np.broadcast_to(weights, x.shape), 0)[0]
+    flags = ends.is_unit, ends.is_positive, tail
+    return _fit_padded(wide, weights, np.array([*numbers, length], float), flags)
 
 
 def grenander(
@@ -59,7 +79,7 @@ def grenander(
     support: Ends = (0, 1),
     weights: Values | None = None,
     resolution: ArrayLike = 0.0,
-) -> Any:
+) -> StepDensity:
     """The decreasing density under which a sample is most likely.
 
     Args:
@@ -94,15 +114,15 @@ def grenander(
     if ends.is_half_line and not sample.shape[-1]:
         raise ValueError("x is empty, and a half-line has no uniform density. Pass some data.")
     weights = None if weights is None else _checked_weights(weights, sample)
-    is_long = long_samples.is_long(sample, weights, lower, upper, ends)
-    data = long_samples.in_order(sample, weights) if is_long else (sample, weights)
-    fit = fit_samples(*data, lower, upper, ends, bool(extend_tail), is_long)
-    if not is_concrete(fit):
-        return fit
-    if np.isinf(upper):
-        warn_of_spike(sample, weights, ends)
-    edges = np.asarray(fit.breakpoints)
-    bins = int((edges < edges[..., -1:]).sum(axis=-1).max(initial=1))
+    fit = _fitted(sample, weights, lower, upper, ends, bool(extend_tail))
+    bins = max(sample.shape[-1], 1) + 1
+    if is_concrete(fit.breakpoints, fit.log_heights):
+        if upper == math.inf:
+            warn_of_spike(sample, weights, ends)
+        edges = np.asarray(fit.breakpoints)
+        # A fit ends at the first breakpoint that is the greatest.
+        bins = max(int(edges.argmax() if edges.ndim == 1 else edges.argmax(-1).max(initial=1)), 1)
     return fit._with(
-        breakpoints=_first(fit.breakpoints, bins + 1), log_heights=_first(fit.log_heights, bins)
+        breakpoints=lengths.first(fit.breakpoints, bins + 1),
+        log_heights=lengths.first(fit.log_heights, bins),
     )

@@ -1,14 +1,14 @@
 """False discovery rates from the Grenander fit to a table of p-values."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmono.core import checks
+from jaxmono.core import checks, lengths
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import Values, is_concrete, is_readable
 from jaxmono.core.printing import described
@@ -35,38 +35,44 @@ class LocalFdr(NamedTuple):
         return described(self, self._asdict())
 
 
-def _null_share(p: Array) -> Array:
+def _null_share(p: Array, counted: Array, size: Array) -> Array:
     """The density on the upper half of the values' range. One extra point keeps it above 0."""
-    middle = p.max() / 2
-    return jnp.minimum(((p > middle).sum().astype(p.dtype) + 1) / p.size / middle, 1)
+    middle = p.max(where=counted, initial=0) / 2
+    return jnp.minimum((((p > middle) & counted).sum().astype(p.dtype) + 1) / size / middle, 1)
 
 
-def _one_table(table: Array, null_share: Array | None) -> LocalFdr:
+def _one_table(table: Array, length: Array | None, null_share: Array | None) -> LocalFdr:
     p, bad = checks.made_safe(table)
-    share = _null_share(p) if null_share is None else null_share
+    counted = lengths.counted(p.size, length)
+    size = jnp.asarray(p.size if length is None else length).astype(p.dtype)
+    share = _null_share(p, counted, size) if null_share is None else null_share
     share = jnp.where(bad.any() | (share <= 0) | (share > 1), jnp.nan, share)
     unbounded = Bounds.of(0.0, math.inf, p.dtype)
-    fit, shift = moving_fit(sort_positive(p), None, unbounded, False)
+    fit, shift = moving_fit(sort_positive(p), counted, unbounded, False)
     fit = fit._replace(heights=fit.heights * jnp.exp(shift), counts=lax.stop_gradient(fit.counts))
     # On each piece the fitted distribution function is its height times p, plus an intercept.
-    before = (running_sum(fit.counts) - fit.counts) / p.size
+    before = (running_sum(fit.counts) - fit.counts) / size
     intercepts = jnp.maximum(before - fit.heights * jnp.pad(fit.ends[:-1], (1, 0)), 0)
     piece = bin_of(fit.ends[:-1], p)
     height, mean_height = fit.heights[piece], fit.heights[piece] + intercepts[piece] / p
     return LocalFdr(jnp.minimum(share / height, 1), jnp.minimum(share / mean_height, 1), share)
 
 
-@compiled(batch=lambda p, _: streams(p))
-def _rates(p: Array, null_share: ArrayLike | None) -> LocalFdr:
+@compiled(batch=lambda p, *_: streams(p))
+def _rates(p: Array, length: Any, null_share: ArrayLike | None, step: Any) -> LocalFdr:
+    p = checks.rounded_up(p, step)
     share = None if null_share is None else jnp.asarray(null_share).astype(p.dtype)
     if p.size == 0:
         return LocalFdr(p, p, jnp.full(p.shape[:-1], 1 if share is None else share, p.dtype))
-    return over_streams(lambda table: _one_table(table, share), p)
+    return over_streams(lambda table: _one_table(table, length, share), p)
 
 
-def _warn_if_cut_off(p: np.ndarray, null_share: np.ndarray) -> None:
-    ends = p.max(axis=-1).astype(float)
-    if (cut := (null_share == 1) & (ends < _EARLY_END) & (ends ** p.shape[-1] < _CHANCE)).any():
+def _warn_if_cut_off(p: np.ndarray, step: Any, null_share: Array) -> None:
+    ends = np.minimum(p.max(axis=-1).astype(float) + (step or 0), 1)
+    if (ends >= _EARLY_END).all():
+        return
+    is_early = (ends < _EARLY_END) & (ends ** p.shape[-1] < _CHANCE)
+    if (cut := (np.asarray(null_share) == 1) & is_early).any():
         warn(
             f"p ends at {ends[cut].min():.3g}. If larger p-values were left out, these rates are"
             " too low: pass the whole table, or divide p by the cut-off."
@@ -100,11 +106,10 @@ def local_fdr(
         [0.02 0.88 0.02 0.88] [0.02 0.45 0.02 0.32]
     """
     checks.require_null_share(null_share)
-    array = checks.observed_streams(p, "p")
-    given, p = p, checks.rounded_up(array, resolution)
-    warn_of_zeros(given, array, resolution)
-    checks.require_exact_counts(p.shape[-1], p.dtype)
-    fit = _rates(p, null_share)
-    if null_share is None and p.size and is_concrete(fit) and is_readable(p):
-        _warn_if_cut_off(np.asarray(p), np.asarray(fit.null_share))
-    return fit
+    array, step = checks.checked_streams(p, "p"), checks.step_of(resolution)
+    warn_of_zeros(p, array, resolution)
+    checks.require_exact_counts(n := array.shape[-1], array.dtype)
+    rates, q_values, share = _rates(*lengths.padded(array, 1), null_share, step)
+    if null_share is None and array.size and is_concrete(share) and is_readable(array):
+        _warn_if_cut_off(np.asarray(array), step, share)
+    return LocalFdr(lengths.first(rates, n), lengths.first(q_values, n), share)

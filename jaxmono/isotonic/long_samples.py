@@ -23,7 +23,8 @@ def is_long(x: Array, *others: object) -> bool:
     # Under `jit`, even a constant comes back traced from `device_put`.
     if not (x.ndim == 1 and x.size > _LONG and is_concrete(x, others, jax.device_put(0))):
         return False
-    return [device.platform for device in x.devices()] == ["cpu"]
+    devices = x.devices() if isinstance(x, Array) else jax.device_put(0).devices()
+    return [device.platform for device in devices] == ["cpu"]
 
 
 @jax.jit

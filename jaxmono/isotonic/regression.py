@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmono.core import checks
+from jaxmono.core import checks, lengths
 from jaxmono.core.containers import along_time, warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete, is_readable
+from jaxmono.core.numerics import Values, as_float, is_concrete, is_readable, trailing
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.kernels.schedules.groups import group_sums
 from jaxmono.kernels.schedules.pooling import pool
@@ -38,6 +38,10 @@ def _block_means(
     return _increasing_fit(*primals), jax.jvp(means, primals, tangents)[1]
 
 
+def _above(top: Array) -> Array:
+    return jnp.minimum(top + jnp.maximum(abs(top), 1) / 1024, jnp.finfo(top.dtype).max)
+
+
 def _tied_fit(y: Array, weights: Array, groups: Array) -> Array:
     """The increasing fit to values [n] that take one value in each group, numbered from 0 up."""
     totals = group_sums(weights, groups, y.size)
@@ -45,8 +49,7 @@ def _tied_fit(y: Array, weights: Array, groups: Array) -> Array:
     totals = jnp.where(used, totals, 1)
     means = group_sums(weights / totals[groups] * y, groups, y.size)
     # The groups that are left over come last, and lie too high to be pooled with any other.
-    top = lax.stop_gradient(y.max())
-    above = top + jnp.maximum(abs(top), 1) / 1024
+    above = _above(lax.stop_gradient(y.max()))
     return _increasing_fit(jnp.where(used, means, above), totals)[groups]
 
 
@@ -59,8 +62,16 @@ def _moderated(weights: Array) -> Array:
 
 
 @compiled(static=(3,), batch=lambda y, *_: streams(y))
-def _fit(y: Array, weights: Array, groups: Array | None, increasing: bool) -> Array:
+def _fit(y: Array, weights: Array, groups: Array | None, increasing: bool, length: Any) -> Array:
     sign, weights = 1 if increasing else -1, _moderated(weights.astype(y.dtype))
+    if length is not None:
+        # Padding lies too high to be pooled with the data, and is in a group of its own.
+        real = trailing(lengths.counted(y.shape[-1], length), y.ndim)
+        top = jnp.max(sign * y, axis=-1, keepdims=True, where=real, initial=-jnp.inf)
+        y = jnp.where(real, y, sign * _above(top))
+        groups = (
+            None if groups is None else jnp.where(real, groups, groups.max(-1, keepdims=True) + 1)
+        )
     if weights.ndim == 0 and groups is None:
         return sign * over_streams(lambda y: _increasing_fit(y, weights), sign * y)
     weights = jnp.broadcast_to(weights, y.shape)
@@ -134,11 +145,21 @@ def isotonic_regression(
         with jax.enable_x64(y.dtype == np.float64):
             remedy = "Use finite weights > 0."
             checks.require_as_computed("weights", weights, lambda w: (w > 0) & (w < np.inf), remedy)
-    weights = jnp.ones((), y.dtype) if weights is None else as_float(weights)
+    weights = np.ones((), y.dtype) if weights is None else as_float(weights)
     if x is not None:
         # NumPy takes the dates of pandas for objects if they have a time zone.
         x = np.asarray(x, "M8[ns]") if getattr(getattr(x, "dtype", None), "tz", None) else x
         x = checks.one_for_each("x", x, y.shape, "y")
         if np.shape(x)[-1:] != y.shape[-1:]:
-            raise ValueError(f"x has shape {np.shape(x)} and y {y.shape}. Pass one a value.")
-    return _fit(y, weights, None if x is None else _groups(x), bool(flag)) if y.size else y
+            raise ValueError(f"x has shape {np.shape(x)} and y {y.shape}. Pass one x for each y.")
+    if not y.size:
+        return y
+    groups = None if x is None else _groups(x)
+    wide, length = lengths.padded(y) if is_concrete(weights, groups) else (y, None)
+
+    def alike(values: Any) -> Any:
+        is_row = length is not None and np.ndim(values)
+        return lengths.padded(np.broadcast_to(values, y.shape))[0] if is_row else values
+
+    fit = _fit(wide, alike(weights), alike(groups), bool(flag), length)
+    return lengths.first(fit, y.shape[-1])

@@ -1,37 +1,41 @@
 """Discoveries from the Grenander fit to a table of p-values, with a guarantee."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmono.core import checks
+from jaxmono.core import checks, lengths
 from jaxmono.core.numerics import Values
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.kernels.schedules.sorting import sort_positive
 from jaxmono.safeguards.batches import warn_of_zeros
 
 
-def _one_table(table: Array, level: Array, null_share: Array | None) -> Array:
+def _one_table(table: Array, length: Array | None, level: Array, null_share: Array | None) -> Array:
     p, bad = checks.made_safe(table)
-    ordered, m = sort_positive(p), p.size
+    ordered, counted = sort_positive(p), lengths.counted(p.size, length)
+    m = jnp.asarray(p.size if length is None else length).astype(p.dtype)
     if null_share is None:
-        share, largest = (1 + (p > 0.5).sum().astype(p.dtype)) / (m / 2), 0.5
+        share, largest = (1 + ((p > 0.5) & counted).sum().astype(p.dtype)) / (m / 2), 0.5
     else:
         share, largest = jnp.where((null_share > 0) & (null_share <= 1), null_share, jnp.nan), 1.0
-    loss = share * ordered - level * jnp.arange(1, m + 1, dtype=p.dtype) / m
-    loss = jnp.where(ordered <= largest, loss, jnp.inf)
+    loss = share * ordered - level * jnp.arange(1, p.size + 1, dtype=p.dtype) / m
+    loss = jnp.where((ordered <= largest) & counted, loss, jnp.inf)
     # Taking nothing has a loss of 0.
     cut = ordered.max(where=loss <= jnp.minimum(loss.min(), 0), initial=0)
     return (p <= cut) & ~bad.any() & ~jnp.isnan(share) & (level > 0) & (level < 1)
 
 
 @compiled(batch=lambda p, *_: streams(p))
-def _discoveries(p: Array, level: ArrayLike, null_share: ArrayLike | None) -> Array:
+def _discoveries(p: Array, length: Any, level: ArrayLike, null_share: Any, step: Any) -> Array:
+    p = checks.rounded_up(p, step)
     if p.size == 0:
         return p > 0
     share = None if null_share is None else jnp.asarray(null_share).astype(p.dtype)
     settings = lax.stop_gradient((jnp.asarray(level).astype(p.dtype), share))
-    return over_streams(lambda table: _one_table(table, *settings), lax.stop_gradient(p))
+    return over_streams(lambda table: _one_table(table, length, *settings), lax.stop_gradient(p))
 
 
 def support_line(
@@ -66,8 +70,8 @@ def support_line(
     """
     checks.require_level(level, "level")
     checks.require_null_share(null_share)
-    array = checks.observed_streams(p, "p")
+    array, step = checks.checked_streams(p, "p"), checks.step_of(resolution)
     checks.require_exact_counts(array.shape[-1], array.dtype)
-    rounded = checks.rounded_up(array, resolution)
     warn_of_zeros(p, array, resolution)
-    return _discoveries(rounded, level, null_share)
+    found = _discoveries(*lengths.padded(array, 1), level, null_share, step)
+    return lengths.first(found, array.shape[-1])

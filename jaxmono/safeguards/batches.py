@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxmono.core.checks import extremes
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import is_concrete, is_readable
-from jaxmono.safeguards import times, values
+from jaxmono.safeguards import diagnostics, times, values
 from jaxmono.safeguards.doubt import DataWarning
 from jaxmono.safeguards.record import Record
 
@@ -16,7 +17,7 @@ _SCREENED, _FIRST_STEPS = 4096, 32  # streams whose first steps are looked at fo
 
 def _decisive(streams: np.ndarray, given: Any, kind: str) -> tuple[int, np.ndarray] | None:
     """The first stream that has a decisive value, and that stream as it was given."""
-    if (kind != "pit" and streams.min() > 0) or not values.is_decisive(streams, kind).any():
+    if (kind != "pit" and extremes(streams)[0] > 0) or not values.is_decisive(streams, kind).any():
         return None
     # Rounding to JAX's precision may have made such values, and it is the user's that count.
     given = np.asarray(given).reshape(streams.shape)
@@ -44,6 +45,10 @@ def warn_of_values(
     if not (is_readable(array) and array.size):
         return
     streams = np.asarray(array).reshape(-1, array.shape[-1])
+    # Of one plain stream only zeros and order are in question, and there is a quick way to tell.
+    is_plain = (kind, lag, len(streams)) == ("p-values", 1, 1) and times.time_index(given) is None
+    if is_plain and extremes(streams)[0] > 0 and diagnostics.looks_shuffled(streams[0]):
+        return
     rounded = not is_concrete(resolution) or bool(resolution)
     index = _most_sorted(streams) if len(streams) > 1 else 0
     record = Record(kind, lag)

@@ -1,5 +1,6 @@
 """Signs that a stream's order is not what a test takes it to be."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ _DEVIATIONS, _NATS = 6.0, 14.0
 # The rank correlation with time of two runs that do not overlap, as a plain change gives.
 _PLAIN_CHANGE = 0.866
 _MOST_CUTS = 200
+_SHORT = 4096
 
 
 def mid_ranks(values: np.ndarray) -> np.ndarray:
@@ -63,16 +65,49 @@ def _rises(values: np.ndarray) -> bool:
     return bool(ranks @ times > least * math.sqrt((ranks @ ranks) * (times @ times)))
 
 
+def _parts(n: int) -> list[int]:
+    """The lengths of the first parts of a stream that are looked at, from the whole down."""
+    return [n // 3**k for k in range(n.bit_length()) if n // 3**k >= min(max(n, 2), 30)]
+
+
+@functools.lru_cache(maxsize=64)
+def _pairs(n: int) -> tuple[np.ndarray, np.ndarray, list[tuple[int, float]]]:
+    """Pairs of places in runs, where each run starts, and the rises in it that are a sign."""
+    runs, ranges = [], []
+    for size in _parts(n):
+        early, late = np.arange(half := size // 2), np.arange(size - half, size)
+        lead = max(_DEVIATIONS * math.sqrt((size + 1) / 3), size / 10)
+        runs += [np.arange(size - 1) + np.c_[0:2], (early, late)]
+        runs += [(0 * late, late), (early, 0 * early + size - 1)]
+        ranges += [(size - 1, lead), (half, half / 2 - 1), (half, half - 1), (half, half - 1)]
+    return np.hstack(runs), np.cumsum([0, *(size for size, _ in ranges[:-1])]), ranges
+
+
+def looks_shuffled(values: np.ndarray) -> bool:
+    """A quick sign that a short stream is in no order. If it holds, `sorted_order` is None.
+
+    Each test of `_rises` needs a clear lead of rises over falls: among neighbours, among values
+    half a stream apart, or between an end and the far half. Ties are left to that function.
+    """
+    if not 30 <= len(values) <= _SHORT:
+        return False
+    places, starts, ranges = _pairs(len(values))
+    earlier, later = values.take(places)
+    rises = np.add.reduceat(later > earlier, starts, dtype=np.int32).tolist()
+    is_even = all(
+        abs(2 * up - size) <= most for up, (size, most) in zip(rises, ranges, strict=True)
+    )
+    return is_even and not np.count_nonzero(later == earlier)
+
+
 def sorted_order(values: np.ndarray) -> str | None:
     """Whether the values, or a first part of them, are nearly "ascending" or "descending"."""
-    n = len(values)
-    while n >= min(max(len(values), 2), 30):
+    for n in _parts(len(values)):
         sample = values[: n : -(-n // _SAMPLE)]
         if _rises(sample):
             return "ascending"
         if _rises(sample[::-1]):
             return "descending"
-        n //= 3
     return None
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from jaxmono.core.checks import extremes
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import is_concrete, is_readable
 from jaxmono.densities.support import Support
@@ -21,7 +22,7 @@ def _on_host(x: Array, support: Support) -> np.ndarray | None:
 def warn_of_spike(x: Array, weights: Array | None, support: Support) -> None:
     """A value at the support's low end gets a fitted height that only the precision limits."""
     values = _on_host(x, support)
-    if values is not None and values.min() <= support.low:
+    if values is not None and extremes(values)[0] <= support.low:
         at_end = (values <= support.low) & (weights is None or np.asarray(weights) > 0)
         if count := int(at_end.sum()):
             warn(

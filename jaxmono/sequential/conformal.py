@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmono.core import checks
+from jaxmono.core import checks, lengths
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import Values, default_float, is_concrete
 from jaxmono.core.pytree import Module, static
@@ -49,7 +49,13 @@ def from_counts(draw: Any, ranked: Any, above: Any, ties: Any, side: Side) -> An
 
 
 @compiled(static=(2, 3), batch=lambda key, scores, *_: streams(scores))
-def _p_values(key: Array, scores: Array, sides: tuple[Side, ...], dtype: jnp.dtype) -> list[Array]:
+def conformal_sides(
+    key: Array, scores: Array, sides: tuple[Side, ...], dtype: jnp.dtype
+) -> list[Array]:
+    """The p-values of `checked_scores` for each side, from one ranking and one set of draws."""
+    if scores.size == 0:
+        return [jnp.zeros(scores.shape, dtype) for _ in sides]
+
     def one(stream: Array, key: Array) -> list[Array]:
         times = jnp.arange(1, stream.size + 1, dtype=jnp.int32)
         counts, broken = count_earlier(stream), checks.from_first(stream != stream)
@@ -64,19 +70,23 @@ def _is_in_jax(scores: Values) -> bool:
     return isinstance(scores, Array) or not is_concrete(scores)
 
 
-def p_values_by_side(key: Array, scores: Values, sides: tuple[Side, ...]) -> list[Array]:
-    """The p-values for each side, from one ranking and one set of draws."""
+def checked_scores(scores: Values) -> tuple[Any, jnp.dtype]:
+    """Scores in a type that JAX holds exactly, and the precision of their p-values."""
     scores = along_time("scores", scores)
     require_scores(scores)
     checks.require_stream(scores, "scores")
     array: Any = jnp.asarray(scores) if _is_in_jax(scores) else np.asarray(scores)
     dtype = _precision(array)
-    if array.size == 0:
-        return [jnp.zeros(array.shape, dtype) for _ in sides]
     if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype or array.dtype.itemsize > 8:
         # JAX would narrow these scores, so rank them first.
         array = np.unique(array, return_inverse=True)[1].reshape(array.shape).astype(np.int32)
-    return _p_values(key, array, sides, dtype)
+    return array, dtype
+
+
+def p_values_by_side(key: Array, scores: Values, sides: tuple[Side, ...]) -> list[Array]:
+    array, dtype = checked_scores(scores)
+    each = conformal_sides(key, lengths.padded(array, 1)[0], sides, dtype)
+    return [lengths.first(p, array.shape[-1]) for p in each]
 
 
 def conformal_p_values(key: Array, scores: Values, direction: Side = "larger") -> Array:

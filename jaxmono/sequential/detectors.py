@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.core.printing import described
-from jaxmono.estimators.guarded import log_bets
+from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.kernels.schedules.running import running
 from jaxmono.sequential.rising import warn_if_rising
@@ -74,11 +74,15 @@ def detect(bets: Array, log_run_length: ArrayLike, summed: bool) -> Detection:
     return Detection(statistic, stopping_time > 0, stopping_time, change_time)
 
 
+def _detection(calibrator: Any, p: Array, length: Any, goal: ArrayLike, summed: bool) -> Detection:
+    return detect(until(length, log_bets(calibrator, p), -math.inf), goal, summed)
+
+
 def _run(calibrator: Any, p: Values, run_length: ArrayLike, summed: bool) -> Detection:
     require_run_length(run_length)
     warn_if_rising(calibrator)
-    bets = log_bets(calibrator, checks.observed_streams(p, "p"))
-    return detect(bets, checks.log_of(run_length), summed)
+    array, threshold = checks.checked_streams(p, "p"), checks.log_of(run_length)
+    return at_usual_length(_detection, calibrator, array, threshold, fixed=(summed,))
 
 
 def cusum(calibrator: Any, p: Values, run_length: ArrayLike = 1000.0) -> Detection:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values
+from jaxmono.estimators.guarded import at_usual_length, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.runtime.sharding import compiled, streams
@@ -60,10 +61,12 @@ def _diagnosis(bets: list[Array], lag: int) -> Diagnosis:
     return Diagnosis(*(wealth_of([side], lag)[0][..., -1:].sum(axis=-1) for side in bets))
 
 
-def _bets(calibrator: Any, pit: Array, lag: int, resolution: ArrayLike) -> list[Array]:
-    checks.require_resolution(resolution)
+def _test(
+    calibrator: Any, pit: Array, length: Any, log_alpha: ArrayLike, step: ArrayLike, lag: int
+) -> tuple[SequentialTest, Diagnosis]:
     warn_of_constants(calibrator := as_estimator(calibrator), pit)
-    return _bets_by_fault(calibrator, pit, lag, resolution)
+    bets = [until(length, side) for side in _bets_by_fault(calibrator, pit, lag, step)]
+    return verdict(bets, log_alpha, lag), _diagnosis(bets, lag)
 
 
 def pit_test(
@@ -100,10 +103,11 @@ def pit_test(
         True
     """
     checks.require_level(alpha)
-    lag, array = checks.whole_number("lag", lag, 1), checks.observed_streams(pit, "pit")
-    bets = _bets(calibrator, array, lag, resolution)
-    rejected = has_rejected(test := verdict(bets, checks.log_of(alpha), lag))
-    fault = _diagnosis(bets, lag).fault if rejected else ""
+    checks.require_resolution(resolution)
+    lag, array = checks.whole_number("lag", lag, 1), checks.checked_streams(pit, "pit")
+    settings = checks.log_of(alpha), resolution
+    test, diagnosis = at_usual_length(_test, calibrator, array, *settings, fixed=(lag,))
+    fault = diagnosis.fault if (rejected := has_rejected(test)) else ""
     warn_of_values(pit, array, "pit", lag, resolution, rejected=rejected, fault=fault)
     return test
 
@@ -129,7 +133,7 @@ def pit_diagnosis(
         >>> jm.pit_diagnosis(jm.calibrators.power(0.5), [0.99, 0.002, 0.01, 0.999, 0.98]).fault
         'too narrow'
     """
-    lag, array = checks.whole_number("lag", lag, 1), checks.observed_streams(pit, "pit")
-    bets = _bets(calibrator, array, lag, resolution)
+    checks.require_resolution(resolution)
+    lag, array = checks.whole_number("lag", lag, 1), checks.checked_streams(pit, "pit")
     warn_of_values(pit, array, "pit", lag, resolution)
-    return _diagnosis(bets, lag)
+    return at_usual_length(_test, calibrator, array, -1.0, resolution, fixed=(lag,))[1]

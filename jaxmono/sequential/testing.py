@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, is_concrete
-from jaxmono.estimators.guarded import log_bets
+from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.runtime.sharding import compiled, streams
 from jaxmono.safeguards import batches
-from jaxmono.sequential.conformal import p_values_by_side
+from jaxmono.sequential.conformal import checked_scores, conformal_sides
 from jaxmono.sequential.directions import (
     ChangeTest,
     Direction,
@@ -43,6 +43,13 @@ def _strand_bets(calibrator: Estimator, p: Array, lag: int) -> Array:
 def has_rejected(test: SequentialTest) -> bool:
     """Whether this is the concrete test of one stream, and it has rejected."""
     return is_concrete(test) and test.rejected.ndim == 0 and bool(test.rejected)
+
+
+def _test(
+    calibrator: Estimator, p: Array, length: Any, log_alpha: ArrayLike, step: Any, lag: int
+) -> SequentialTest:
+    bets = lagged_bets(calibrator, checks.rounded_up(p, step), lag)
+    return verdict([until(length, bets)], log_alpha, lag)
 
 
 def sequential_test(
@@ -78,10 +85,10 @@ def sequential_test(
         3
     """
     checks.require_level(alpha)
-    lag, array = checks.whole_number("lag", lag, 1), checks.observed_streams(p, "p")
+    lag, array = checks.whole_number("lag", lag, 1), checks.checked_streams(p, "p")
     warn_if_rising(calibrator := as_estimator(calibrator))
-    bets = lagged_bets(calibrator, checks.rounded_up(array, resolution), lag)
-    test = verdict([bets], checks.log_of(alpha), lag)
+    settings = checks.log_of(alpha), checks.step_of(resolution)
+    test = at_usual_length(_test, calibrator, array, *settings, fixed=(lag,))
     rejected = lag > 1 and has_rejected(test)
     batches.warn_of_values(p, array, "p-values", lag, resolution, rejected=rejected)
     return test
@@ -97,6 +104,21 @@ def bets_by_side(calibrator: Estimator, p_values: Any, direction: Direction) -> 
 def _richest(sides: list[Array]) -> Array:
     peaks = [wealth.max(axis=-1, initial=0) for wealth in wealth_of(sides, 1)[1]]
     return jnp.argmax(jnp.stack(peaks, axis=-1), axis=-1)
+
+
+def _conformal_test(
+    calibrator: Estimator,
+    scores: Array,
+    length: Any,
+    key: Array,
+    log_alpha: ArrayLike,
+    direction: Direction,
+    dtype: jnp.dtype,
+) -> SequentialTest:
+    p_values = conformal_sides(key, scores, sides_of(direction), dtype)
+    bets = [until(length, side) for side in bets_by_side(calibrator, p_values, direction)]
+    test = verdict(bets, log_alpha, 1)
+    return ChangeTest.of(*test, _richest(bets)) if direction == "any" else test
 
 
 def conformal_test(
@@ -128,8 +150,10 @@ def conformal_test(
         (True, 'spread', 'smaller')
     """
     checks.require_level(alpha)
-    estimator = as_estimator(calibrator)
-    bets = bets_by_side(estimator, p_values_by_side(key, scores, sides_of(direction)), direction)
-    test = verdict(bets, checks.log_of(alpha), 1)
+    sides_of(direction)
+    estimator, (array, dtype) = as_estimator(calibrator), checked_scores(scores)
+    test = at_usual_length(
+        _conformal_test, estimator, array, key, checks.log_of(alpha), fixed=(direction, dtype)
+    )
     batches.warn_of_times(scores)
-    return ChangeTest.of(*test, _richest(bets)) if direction == "any" else test
+    return test

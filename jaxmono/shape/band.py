@@ -175,7 +175,7 @@ def confidence_band(
     """
     checks.require_level(alpha)
     ends = Support(support, resolution)
-    sample = ends.checked(x)
+    sample = as_float(ends.checked(x))
     checks.require("at", at, lambda at: at == at, "Pass the places at which you want the limits.")
     if (at := as_float(at)).ndim > 1:
         raise ValueError(f"at has shape {at.shape}. Pass one list of places, or use jax.vmap.")

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, plots
-from jaxmono.core.numerics import Values, log_sum_exp
+from jaxmono.core.numerics import Values, as_float, log_sum_exp
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
@@ -137,6 +137,6 @@ def monotonicity_test(
     """
     checks.require_level(alpha)
     ends = Support(support, resolution)
-    sample = ends.checked(x)
+    sample = as_float(ends.checked(x))
     warn_of_heaps(sample, ends)
     return _test(sample, checks.log_of(alpha), ends)

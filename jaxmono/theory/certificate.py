@@ -1,6 +1,6 @@
 """The regret proof carried out on one stream."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jaxmono.core.numerics import Values
 from jaxmono.densities import Histogram
@@ -69,7 +69,7 @@ def regret_certificate(
     if not 0 < gamma < beta - 0.5:
         failures.append(f"exponents: gamma = {gamma} is not in (0, beta - 1/2)")
     failures += lemmas.condition_failures(experts, gamma)
-    fit = grenander(values, lower, upper)
+    fit = cast(Histogram, grenander(values, lower, upper))
     compressed = lemmas.compress(fit, k, lower, upper)
     steps = Steps.of(compressed)
     if not steps.within(lower, upper):

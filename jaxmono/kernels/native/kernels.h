@@ -127,6 +127,7 @@ template <class T> KernelKind find_kernel(std::string_view name) {
   if (name == "search") return KernelOf<Search<T>>::kind();
   if (name == "fixed_share") return KernelOf<FixedShare<T>>::kind();
   if (name == "sort") return KernelOf<SortPositive<T>>::kind();
+  if (name == "sort_weighted") return KernelOf<SortWeighted<T>>::kind();
   if (name == "spline") return KernelOf<Spline<T>>::kind();
   return {};
 }

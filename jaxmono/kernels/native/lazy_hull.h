@@ -82,8 +82,8 @@ template <class T> class LazyHull {
 
   static constexpr double kOne = kMagnification<T>;
   static constexpr int kStep = kLanes<double>, kUsualVertices = 32;
-  static constexpr int kBlock = 16;     // points whose heights are bounded together
-  static constexpr int kFewBlocks = 6;  // which are quicker to read than to rule out
+  static constexpr int kBlock = 32;     // points whose heights are bounded together
+  static constexpr int kFewBlocks = 4;  // which are quicker to read than to rule out
 
   struct Known {
     int place;          // of a vertex

@@ -28,10 +28,10 @@ template <class Key> class Ranking {
     return rank + 1;
   }
 
-  // Call `take` on each key, in increasing order.
+  // Call `take` on each key's place, in increasing order of the keys.
   template <class Take> void in_order(In<Key> keys, Take take) {
     if (keys.size == 0) return;
-    for (const Item item : In<Item>{sort(keys), keys.size}) take(keys[place(item)]);
+    for (const Item item : In<Item>{sort(keys), keys.size}) take(place(item));
   }
 
  private:
@@ -83,22 +83,23 @@ template <class Key> class Ranking {
 };
 
 // Floats that are not negative are in the order of their bits.
-template <class T> class SortPositive {
+template <class T> class PositiveOrder {
  public:
-  static bool fits(Sizes<2> sizes) { return is_stream(sizes[0]) && sizes[0] == sizes[1]; }
-
-  void operator()(In<T> x, Out<T> ordered) {
+  // Call `take(value, slot)` on each value in increasing order. Before that, `stow(slot, i)` says
+  // which slot x[i] has, so that whatever goes with it can be kept near it.
+  template <class Stow, class Take> void operator()(In<T> x, Stow stow, Take take) {
     Key* keys = keys_.reserve(x.size);
-    T* next = ordered.data;
     const auto sort_part = [&](Index begin, Index end) {
-      ranking_.in_order({keys + begin, end - begin}, [&](Key key) { *next++ = bit_cast<T>(key); });
+      ranking_.in_order({keys + begin, end - begin},
+                        [&](Index i) { take(bit_cast<T>(keys[begin + i]), begin + i); });
     };
+    const auto put = [&](Index slot, Index i) { keys[slot] = bit_cast<Key>(x[i]), stow(slot, i); };
     if (x.size <= kMostInCache) {
-      for (Index i = 0; i < x.size; ++i) keys[i] = bit_cast<Key>(x[i]);
+      for (Index i = 0; i < x.size; ++i) put(i, i);
       return sort_part(0, x.size);
     }
     std::uint32_t ends[kParts];
-    split(x, keys, ends);
+    split(x, put, ends);
     for (int part = 0; part < kParts; ++part) sort_part(part ? ends[part - 1] : 0, ends[part]);
   }
 
@@ -109,8 +110,8 @@ template <class T> class SortPositive {
   // So a longer stream is first split into parts by its leading bits.
   static constexpr int kMostInCache = 1 << 16, kPartBits = 11, kParts = 1 << kPartBits;
 
-  // Write the keys part by part, and where each part ends.
-  static void split(In<T> x, Key* keys, std::uint32_t* ends) {
+  // Put the keys part by part, and write where each part ends.
+  template <class Put> static void split(In<T> x, Put put, std::uint32_t* ends) {
     Key least = bit_cast<Key>(x[0]), most = least;
     for (const T value : x) {
       least = std::min(least, bit_cast<Key>(value));
@@ -122,11 +123,50 @@ template <class T> class SortPositive {
     for (const T value : x) ++ends[part_of(value)];
     std::uint32_t total = 0;
     for (int part = 0; part < kParts; ++part) total += std::exchange(ends[part], total);
-    for (const T value : x) keys[ends[part_of(value)]++] = bit_cast<Key>(value);
+    for (Index i = 0; i < x.size; ++i) put(ends[part_of(x[i])]++, i);
   }
 
   Ranking<Key> ranking_;
   Scratch<Key> keys_;
+};
+
+template <class T> class SortPositive {
+ public:
+  static bool fits(Sizes<2> sizes) { return is_stream(sizes[0]) && sizes[0] == sizes[1]; }
+
+  void operator()(In<T> x, Out<T> ordered) {
+    T* next = ordered.data;
+    order_(x, [](Index, Index) {}, [&](T value, Index) { *next++ = value; });
+  }
+
+ private:
+  PositiveOrder<T> order_;
+};
+
+// The first of some equal points gets the sum of their shares, and the others get 0.
+template <class T> class SortWeighted {
+ public:
+  static bool fits(Sizes<4> sizes) {
+    const auto [x, shares, ordered, sums] = sizes;
+    return is_stream(x) && shares == x && ordered == x && sums == x;
+  }
+
+  void operator()(In<T> x, In<T> shares, Out<T> ordered, Out<T> sums) {
+    T* stowed = stowed_.reserve(x.size);
+    Index next = 0, first = 0;
+    double sum = 0;
+    const auto take = [&](T value, Index slot) {
+      ordered[next] = value, sums[next] = 0;
+      if (value != ordered[first]) first = next, sum = 0;
+      sums[first] = T(sum += stowed[slot]);
+      ++next;
+    };
+    order_(x, [&](Index slot, Index i) { stowed[slot] = shares[i]; }, take);
+  }
+
+ private:
+  PositiveOrder<T> order_;
+  Scratch<T> stowed_;
 };
 
 }  // namespace jaxmono

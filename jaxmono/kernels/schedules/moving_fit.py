@@ -25,7 +25,7 @@ def _log(x: Array, wanted: Array) -> Array:
 
 
 def _explicit(
-    fit: Pieces, extend_tail: bool, ordered: Array, shares: Array | None, bounds: Bounds
+    fit: Pieces, extend_tail: bool, ordered: Array, shares: Array, bounds: Bounds
 ) -> tuple[Array, Array]:
     """The ends and, up to constants, the log-heights of fits near one with a plain tail."""
     real, scale = fit.counts > 0, magnification(ordered.dtype)
@@ -40,7 +40,7 @@ def _explicit(
     low = bounds.lower + jnp.where(free.any(), 0, left) / jnp.where(low_width > 0, low_width, 1)
     logs = jnp.where(capped, _log(upper, capped), _log(low, fit.heights > 0))
     logs = jnp.where(free, _log(left, free) - _log(jnp.diff(scale * ends, prepend=0), free), logs)
-    if shares is not None:
+    if shares.dtype != bool:
         piece = count_below(fit.ends, ordered)
         held = group_sums(shares, piece, ends.size)
         logs = jnp.where(free, logs + _log(held, free) - _log(held.sum(where=free), free), logs)
@@ -55,22 +55,23 @@ def _explicit(
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def moving_fit(
-    ordered: Array, shares: Array | None, bounds: Bounds, extend_tail: bool
+    ordered: Array, shares: Array, bounds: Bounds, extend_tail: bool
 ) -> tuple[Pieces, Array]:
     """The fit to sorted points [n] in (0, 1], and zeros [n + 1] to add to its log-heights.
 
-    `shares` [n] are the points' weights, which add up to 1, or None for equal ones. The zeros carry
-    the derivative of the log-heights, since that of a height could overflow.
+    `shares` [n] are the points' weights, which add up to 1. For equal weights they are booleans,
+    false for padding at the end. The zeros carry the derivative of the log-heights, since that of
+    a height could overflow.
     """
-    if shares is None:
-        fit = fit_sorted(ordered, jnp.ones(ordered.shape, bool), bounds, extend_tail)
+    if shares.dtype == bool:
+        fit = fit_sorted(ordered, shares, bounds, extend_tail)
     else:
         fit = fit_weighted(ordered, shares, bounds, extend_tail)
     # Under `vmap` a result must be batched if its derivative is, and `zeros_like` would not be.
     return fit, 0 * fit.counts
 
 
-_Inputs = tuple[Array, Array | None, Bounds]
+_Inputs = tuple[Array, Array, Bounds]
 
 
 @moving_fit.defjvp

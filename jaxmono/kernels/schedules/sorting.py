@@ -6,6 +6,8 @@ from jax import Array, lax
 
 from jaxmono.core.numerics import integer_like
 from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.schedules.groups import group_sums
+from jaxmono.kernels.schedules.search import count_below
 
 
 def _schedule(x: Array, target: Target) -> Array:
@@ -23,6 +25,22 @@ def _scratch(x: Array) -> int:
 
 # From [n] to [n]. No value may have its sign bit set, as -0.0 has.
 sort_positive = Operation("sort", _schedule, lambda x: x, tuned=True, scratch=_scratch)
+
+
+def with_shares(ordered: Array, x: Array, shares: Array) -> tuple[Array, Array]:
+    """Points [n] in order, and their shares in that order. The first of a tie has all of its."""
+    # Sorting pairs is slow, so each share is sent to its point's place.
+    return ordered, group_sums(shares, count_below(ordered, x), x.size)
+
+
+def _weighted_schedule(x: Array, shares: Array) -> tuple[Array, Array]:
+    return with_shares(sort_positive(x), x, shares)
+
+
+# `with_shares` for points that `sort_positive` can take.
+sort_weighted = Operation(
+    "sort_weighted", _weighted_schedule, lambda *pair: pair, scratch=lambda x, _: 2 * _scratch(x)
+)
 
 
 def sort_signed(x: Array) -> Array:
