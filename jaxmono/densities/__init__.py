@@ -3,10 +3,10 @@
 from jaxmono.densities.base import Density
 from jaxmono.densities.divergences import hellinger_distance, kl_divergence, l1_distance
 from jaxmono.densities.families import Beta, GaussianShift, Linear, Quadratic, Uniform, four_steps
+from jaxmono.densities.formulas import from_function
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.mixture import Mixture
 from jaxmono.densities.rescaled import Rescaled
-from jaxmono.densities.tabulated import from_function
 
 __all__ = [
     "Beta",

@@ -189,7 +189,7 @@ def _within(
     """Apply a formula to the points in the support, and give fixed values below it and above."""
     low, high = _ends(density, x := _spread(density, x))
     inside = (x >= low) & (x <= high) & (x < jnp.inf)
-    middle = jnp.where(high - low < jnp.inf, low / 2 + high / 2, jnp.maximum(low + 1, 0))
+    middle = jnp.where(high - low < jnp.inf, 0.5 * low + 0.5 * high, jnp.maximum(low + 1, 0))
     safe = jnp.where(inside, x, lax.stop_gradient(middle))
     value = formula(jnp.where(low == 0, at_least_tiny(safe), safe))
     return jnp.where(inside, value, jnp.where(x < low, below, jnp.where(x >= high, above, jnp.nan)))

@@ -1,5 +1,6 @@
 """Mixtures of densities."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,19 @@ from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, lo
 from jaxmono.densities.base import UNIT, Density, open_uniform
 from jaxmono.densities.foreign import as_density, stated_support
 from jaxmono.densities.steps import bin_of
+
+
+def _require_ends(name: str, component: Any) -> None:
+    """A component must start somewhere, and is taken to lie in [0, 1] unless it says otherwise."""
+    support = stated_support(component)
+    if support is None and hasattr(component, "cdf"):
+        with eagerly(), contextlib.suppress(NotImplementedError):
+            mass = component.cdf(jnp.ones(())) - component.cdf(jnp.zeros(()))
+            remedy = "Give it an attribute support, with its two ends."
+            require(f"The mass of {name} on [0, 1]", mass, lambda m: ~(m < 1 - 1e-5), remedy)
+    elif support is not None:
+        remedy = "A density here starts at a finite point."
+        require(f"The low end of {name}", support[0], np.isfinite, remedy)
 
 
 class Mixture(Density):
@@ -42,6 +56,8 @@ class Mixture(Density):
                 raise ValueError(
                     "A component is a batch. List single densities, or pass the batch."
                 )
+            for place, component in enumerate(components):
+                _require_ends(f"components[{place}]", component)
         weights = constant(np.ones(shape) if weights is None else weights)
         if len(shape) != 1 or shape[0] == 0 or weights.shape != shape:
             raise ValueError(

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmono import densities
 from jaxmono.core.pytree import Carrier, Module
-from jaxmono.densities.tabulated import Tabulated
+from jaxmono.densities.tabulated import HalfLineTable, Tabulated
 from jaxmono.estimators import combinators
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.lattice import LatticeAggregation
@@ -30,6 +30,7 @@ from jaxmono.sequential.power_martingale import PowerMartingale
 _CLASSES: dict[str, type[Module]] = {
     "Beta": densities.Beta,
     "GaussianShift": densities.GaussianShift,
+    "HalfLineTable": HalfLineTable,
     "Histogram": densities.Histogram,
     "Linear": densities.Linear,
     "MixtureDensity": densities.Mixture,

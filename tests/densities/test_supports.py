@@ -176,3 +176,14 @@ def test_what_needs_the_unit_interval_says_so(use):
     for wide in (dist.Exponential(1.0), jm.grenander([7.0], support=HALF_LINE)):
         with pytest.raises(ValueError, match=r"density has the support \[0, (inf|7)\]"):
             use(wide)
+
+
+def test_a_mixture_refuses_a_component_whose_ends_it_cannot_know():
+    class Wait(Formula):
+        def cdf(self, x):
+            return -jnp.expm1(-self.rate * x)
+
+    with pytest.raises(ValueError, match=r"mass of components\[1\] on \[0, 1\] is 0.63"):
+        d.Mixture([d.Uniform(), Wait(1.0)])
+    with pytest.raises(ValueError, match=r"low end of components\[0\] is -inf"):
+        d.Mixture([dist.Normal()])

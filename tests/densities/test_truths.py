@@ -25,6 +25,14 @@ FORMULAS = {
     ),
     "one at a time": (lambda x: math.exp(-3 * x), lambda x: -np.expm1(-3 * x) / 3),
     "cut off": (lambda x: jnp.where(x < 0.3, 2, 0), lambda x: 2 * np.minimum(x, 0.3)),
+    "one number": (
+        lambda x: np.mean([k * np.exp(-k * x) for k in (1, 10)]),
+        lambda x: -(np.expm1(-x) + np.expm1(-10 * x)) / 2,
+    ),
+    "one number, times an array": (
+        lambda x: np.sum([1 - x]) * (1 - x) ** 2,
+        lambda x: -np.expm1(4 * np.log1p(-x)) / 4,
+    ),
     "constant": (lambda x: 4, lambda x: 4 * x),
 }
 
@@ -94,6 +102,111 @@ def test_a_formula_is_traced_batched_and_differentiated():
     assert values[0] == pytest.approx(np.log(2 / -np.expm1(-2)) - 0.6, abs=1e-5)
     assert slopes[0] == pytest.approx(0.5 - 1 / np.expm1(2) - 0.3, abs=1e-4)
     assert np.isnan(values[1])
+
+
+def test_a_formula_may_divide_by_its_own_sum():
+    density = d.from_function(lambda x: (1 - x) / np.sum(1 - x))
+    assert density.cdf(0.5) == pytest.approx(0.75, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_traced_formula_for_one_number():
+    def mass(k):
+        return d.from_function(lambda x: jnp.mean(jnp.array([1 - x, k * (1 - x) ** 2]))).cdf(0.5)
+
+    assert jax.jit(mass)(3.0) == pytest.approx((0.375 + 0.875) / 1.5, 1e-5)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e5])
+@pytest.mark.parametrize("support", [(0, 1), (0, math.inf)])
+@pytest.mark.slow
+def test_a_formula_that_underflows_has_a_derivative(rate, support, dtype):
+    def log_height(rate, x):
+        return d.from_function(lambda x: jnp.exp(-rate * x), support).log_prob(x)
+
+    for x in (3 / rate, 300 / rate):
+        assert jax.grad(log_height)(rate, x) == pytest.approx(1 / rate - x, 1e-3)
+
+
+# Each is 1 beyond a cut, and 2 before it.
+JUMPS = {
+    "where": lambda cut: lambda x: jnp.where(x < cut, 2.0, 1.0),
+    "curved": lambda cut: lambda x: 2 - jnp.heaviside(jnp.log(x / cut), 0),
+    "floor": lambda cut: lambda x: 2 - jnp.minimum(jnp.floor(x / cut), 1),
+    "division": lambda cut: lambda x: 2 - jnp.minimum(x // cut, 1),
+    "search": lambda cut: (
+        lambda x: jnp.array([2.0, 2, 1, 1])[jnp.digitize(x, cut * np.r_[0.5, 1, 2])]
+    ),
+    "one number": lambda cut: lambda x: jnp.sum(x < jnp.array([cut, 2])),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, np.float64 if name == "search" else np.float32) for name in JUMPS],
+    indirect=["dtype"],
+)
+@pytest.mark.slow
+def test_a_formula_s_derivative_follows_its_jump(name, dtype):
+    def results(cut):
+        density = d.from_function(JUMPS[name](cut))
+        kl = d.kl_divergence(density, d.Uniform())
+        return jnp.array([density.log_prob(0.9), density.cdf(0.9), density.quantile(0.9), kl])
+
+    def by_hand(cut):
+        kl = 2 * cut * jnp.log(2) / (1 + cut) - jnp.log1p(cut)
+        return jnp.array([-jnp.log1p(cut), (cut + 0.9) / (1 + cut), 0.9 * (1 + cut) - cut, kl])
+
+    cuts = jnp.array([0.25, 0.3, 0.31416, 0.001])
+    found, expected = (jax.jit(jax.vmap(jax.jacrev(f)))(cuts) for f in (results, by_hand))
+    np.testing.assert_allclose(found[:3], expected[:3], 2e-3)
+    np.testing.assert_allclose(found[3], expected[3], 1e-2)  # Its cell is 2% wide.
+
+
+@pytest.mark.slow
+def test_a_jump_on_a_half_line_and_a_mere_corner_have_their_derivatives():
+    def cut_off(end):
+        f = lambda x: jnp.where(x < end, jnp.exp(-x), 0)  # noqa: E731
+        return d.from_function(f, (0, math.inf)).log_prob(0.5)
+
+    def corner(end):
+        return d.from_function(lambda x: jnp.where(x < end, end - x, 0)).log_prob(end / 1000)
+
+    assert jax.grad(cut_off)(1.3) == pytest.approx(-1 / np.expm1(1.3), 1e-2)
+    assert jax.grad(corner)(0.3) == pytest.approx(-1 / 0.3, 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("f", "support", "reference"),
+    [
+        (lambda x: np.exp(-x / 5), (0, math.inf), stats.expon(0, 5)),
+        (lambda x: x**-1.2, (1, math.inf), stats.pareto(0.2)),
+        (lambda x: np.exp(3 - x) / np.sqrt(x - 3), (3, math.inf), stats.gamma(0.5, 3)),
+        (lambda x: math.exp(x) / (1 + math.exp(x)) ** 2, (0, math.inf), stats.halflogistic()),
+        (lambda x: np.exp(-((x / 1e6) ** 2) / 2), (0, math.inf), stats.halfnorm(0, 1e6)),
+        (lambda x: 4 - x, (-2, 4), stats.triang(0, -2, 6)),
+    ],
+)
+@pytest.mark.slow
+def test_a_formula_on_any_support(f, support, reference, dtype, key):
+    density, u = d.from_function(f, support=support), np.array([0.1, 0.5, 0.95], dtype)
+    x = reference.ppf(u).astype(dtype)
+    np.testing.assert_allclose(density.log_prob(x), reference.logpdf(x), 0, 2e-4)
+    np.testing.assert_allclose(density.cdf(x), u, 2e-4)
+    np.testing.assert_allclose(density.quantile(u), x, 2e-4)
+    assert density.log_prob(support[0] - 1.0) == -np.inf
+    assert stats.kstest(density.sample(key, 5000), reference.cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_a_formula_on_a_half_line_is_a_truth(key):
+    truth = d.from_function(lambda x: jnp.exp(-x), support=(0, math.inf))
+    assert d.kl_divergence(truth, dist.Exponential(2.0)) == pytest.approx(1 - np.log(2), 1e-3)
+    study = jm.simulate(key, truth, {"flat": jm.Rescaled(FLAT["flat"], 0, 50)}, 10, 2000)
+    mean, stderr = study.risk["flat"]
+    assert mean[-1] == pytest.approx(10 * (np.log(50) - 1), abs=4 * stderr[-1])
+    with pytest.raises(ValueError, match=r"x\^-0.5 for large x"):
+        d.from_function(lambda x: (1 + x) ** -0.5, support=(0, math.inf))
 
 
 def test_a_formula_is_a_calibrator_that_a_monitor_can_save(tmp_path):
