@@ -6,6 +6,7 @@ from jaxmono.densities.sources import ChangePoint
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.averaging import average_density
 from jaxmono.estimators.combinators import FixedShare, Mixture, SleepingStart
+from jaxmono.estimators.conformance import check_estimator
 from jaxmono.estimators.fitting import fit_experts
 from jaxmono.estimators.interface import Estimator
 from jaxmono.estimators.lattice import LatticeAggregation
@@ -56,6 +57,7 @@ __all__ = [
     "average_density",
     "calibrators",
     "changes",
+    "check_estimator",
     "confidence_band",
     "conformal_p_values",
     "conformal_test",

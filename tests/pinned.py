@@ -222,7 +222,8 @@ def interface():
     for module in (jm, jm.calibrators, jm.densities, jm.experts, jm.theory):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            names[path] = _parameters(value) if callable(value) else None
+            is_warning = inspect.isclass(value) and issubclass(value, Warning)
+            names[path] = _parameters(value) if callable(value) and not is_warning else None
             if inspect.isclass(value):
                 names |= {f"{path}.{member}": kind for member, kind in _members(value).items()}
     one = jm.sequential_test(c.power(), [0.5]), jm.cusum(c.power(), [0.5]), jm.local_fdr([0.5])

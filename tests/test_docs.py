@@ -79,7 +79,8 @@ def test_a_docstring_has_arguments_results_and_an_example(name):
     text = inspect.getdoc(thing)
     assert ">>>" in text
     assert inspect.isclass(thing) or "Returns:" in text
-    if thing not in (jm.ConformalStream, jm.theory.Certificate):  # users never call these
+    never_called = jm.ConformalStream, jm.DataWarning, jm.Estimator, jm.theory.Certificate
+    if thing not in never_called:
         for parameter in inspect.signature(thing).parameters:
             assert re.search(rf"^    \**{parameter}: ", text, re.M), parameter
 

@@ -54,7 +54,8 @@ def _digest(value: Any) -> str:
     if not is_concrete(value):
         return "traced"
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
     return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
 
 

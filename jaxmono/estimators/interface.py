@@ -38,7 +38,7 @@ class Estimator(Module, abc.ABC):
     # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
     _own_methods: ClassVar[frozenset[str]] = frozenset()
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+    def __new__(cls, *_: Any, **__: Any) -> Self:
         # This waits for an instance, since a decorator may replace a method of a finished class.
         for kind in reversed(cls.__mro__):
             if issubclass(kind, Estimator) and not is_ours(kind):

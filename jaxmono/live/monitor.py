@@ -9,6 +9,7 @@ import numpy as np
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn
 from jaxmono.core.numerics import Values
+from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live import draws, files
 from jaxmono.live.changes import Changes
@@ -84,6 +85,7 @@ class Monitor:
             if calibrator is None:
                 calibrator = changepoint() if settings.sides else adaptive(fixed_size=True)
             self._calibrator, self._engine = calibrator, Engine(calibrator, settings)
+            warn_if_invalid(calibrator)
         self._record, self._ledger = Record(kind, settings.lag, bool(run_length)), Ledger()
         self._whole: np.ndarray | None = None  # values that were taken with no state kept
         self._path: np.ndarray | None = np.zeros(0)  # or None after a single value

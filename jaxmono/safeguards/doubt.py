@@ -4,7 +4,15 @@ from collections.abc import Iterable
 
 
 class DataWarning(UserWarning):
-    """The data may not be what the test takes them for."""
+    """The category of warnings that data are not what a test or a fit takes them for.
+
+    They may be sorted, rounded or dependent, for example. Use it to filter those warnings alone.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jm.DataWarning):
+        ...     test = jm.sequential_test(jm.calibrators.power(), [0.5, 0.0])
+    """
 
 
 class Doubt(str):

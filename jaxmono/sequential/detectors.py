@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.core.printing import described
+from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.kernels.schedules.running import running
@@ -81,6 +82,7 @@ def _detection(calibrator: Any, p: Array, length: Any, goal: ArrayLike, summed: 
 def _run(calibrator: Any, p: Values, run_length: ArrayLike, summed: bool) -> Detection:
     require_run_length(run_length)
     warn_if_rising(calibrator)
+    warn_if_invalid(calibrator)
     array, threshold = checks.checked_streams(p, "p"), checks.log_of(run_length)
     return at_usual_length(_detection, calibrator, array, threshold, fixed=(summed,))
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values
+from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.guarded import at_usual_length, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
@@ -105,6 +106,7 @@ def pit_test(
     checks.require_level(alpha)
     checks.require_resolution(resolution)
     lag, array = checks.whole_number("lag", lag, 1), checks.checked_streams(pit, "pit")
+    warn_if_invalid(calibrator)
     settings = checks.log_of(alpha), resolution
     test, diagnosis = at_usual_length(_test, calibrator, array, *settings, fixed=(lag,))
     fault = diagnosis.fault if (rejected := has_rejected(test)) else ""

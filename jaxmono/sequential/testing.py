@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
@@ -87,6 +88,7 @@ def sequential_test(
     checks.require_level(alpha)
     lag, array = checks.whole_number("lag", lag, 1), checks.checked_streams(p, "p")
     warn_if_rising(calibrator := as_estimator(calibrator))
+    warn_if_invalid(calibrator)
     settings = checks.log_of(alpha), checks.step_of(resolution)
     test = at_usual_length(_test, calibrator, array, *settings, fixed=(lag,))
     rejected = lag > 1 and has_rejected(test)
@@ -152,6 +154,7 @@ def conformal_test(
     checks.require_level(alpha)
     sides_of(direction)
     estimator, (array, dtype) = as_estimator(calibrator), checked_scores(scores)
+    warn_if_invalid(estimator)
     test = at_usual_length(
         _conformal_test, estimator, array, key, checks.log_of(alpha), fixed=(direction, dtype)
     )

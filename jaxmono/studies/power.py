@@ -13,6 +13,7 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
+from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator
 from jaxmono.sequential.conformal import p_values_by_side
@@ -85,6 +86,8 @@ def plan(
     job = _TestJob(recorded_times(n, times), carrier, members, *logs, scores, detector)
 
     def describe() -> dict[str, Any]:
+        for calibrator in members:
+            warn_if_invalid(calibrator)
         change_time: Any = source.time if isinstance(source, sources.ChangePoint) else 0
         return {
             "study": "tests",

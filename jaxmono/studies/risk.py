@@ -12,6 +12,7 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
+from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.interface import Estimator
 from jaxmono.kernels.schedules.running import running_sum
 from jaxmono.storage.archive import PathLike
@@ -66,6 +67,8 @@ def plan(
 
     def describe() -> dict[str, Any]:
         warn_if_unnormalised(truth)
+        for estimator in job.estimators:
+            warn_if_invalid(estimator, may_lose_mass=False)
         return {
             "study": "risk",
             "n": job.n,

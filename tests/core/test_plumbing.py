@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 import subprocess
 import sys
 from fractions import Fraction
@@ -45,3 +46,30 @@ def test_minus_product_survives_cancellation():
     a, b = np.float32(3), np.float32(1 / 3)
     exact = 1 - Fraction(float(a)) * Fraction(float(b))
     assert jax.jit(minus_product)(np.float32(1), a, b) == pytest.approx(float(exact), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("make", "names"),
+    [
+        (lambda x: jm.changes(jax.random.key(0), x, 100), ["kinds", "directions"]),
+        (lambda x: jm.confidence_band(x / 9, [0.2, 0.5]), ["at"]),
+        (
+            lambda x: jm.conformal_test(jax.random.key(0), jm.calibrators.power(), x, 0.05, "any"),
+            ["kind", "direction"],
+        ),
+    ],
+)
+@pytest.mark.slow
+def test_a_result_keeps_its_extra_fields(make, names, rng):
+    result = make(rng.random(160) + np.repeat([0, 5], 80))
+    replaced = result._replace(**{result._fields[0]: result[0] + 1})
+    copies = (
+        jax.device_get(result),
+        jax.jit(lambda r: r)(result),
+        pickle.loads(pickle.dumps(result)),
+    )
+    np.testing.assert_array_equal(replaced[0], result[0] + 1)
+    for name in names:
+        assert np.size(getattr(result, name))
+        for copy in (replaced, *copies):
+            np.testing.assert_array_equal(getattr(copy, name), getattr(result, name))

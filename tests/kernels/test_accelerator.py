@@ -36,7 +36,7 @@ def _as_on_an_accelerator():
 
 
 def close(found, expected, tolerance=1e-4):
-    np.testing.assert_allclose(found, expected, atol=tolerance, rtol=0)
+    np.testing.assert_allclose(found, expected, atol=tolerance, rtol=0, equal_nan=False)
 
 
 @pytest.mark.usefixtures("_as_on_an_accelerator")
@@ -73,7 +73,11 @@ class TestAnswers:
         steep = jm.experts.geometric(ratios=[0.95, 0.5, 0.1, 1e-3, 1e-6])
         swapped = ea._with(table=ea.table._with(experts=steep))
         found = np.asarray(swapped.log_likelihoods(x.astype("f")))
-        close(found[np.isfinite(found)], oracles.aggregation(steep, x)[np.isfinite(found)])
+        # It takes them for mild, so it may give up once they have drifted apart, but not before.
+        answered = np.isfinite(found)
+        print(answered.sum())
+        assert answered[:32].all()
+        close(found[answered], oracles.aggregation(steep, x)[answered])
 
     @pytest.mark.parametrize("dtype", [np.float64], indirect=True)
     def test_a_mixture_of_few(self, dtype, tolerance, rng):

@@ -99,6 +99,14 @@ def pool(kernel, y, weights):
     return kernel("pooling", [y, weights], (len(y), y.dtype), (len(y), bool))
 
 
+def test_a_weighted_sort(kernel, dtype, tolerance, rng):
+    for n in [*LENGTHS[1:], 70_000]:
+        x, shares = rng.random((2, n)).round(1 + n % 5).astype(dtype)
+        ordered, sums = kernel("sort_weighted", [x, shares], (n, dtype), (n, dtype))
+        np.testing.assert_array_equal(ordered, np.sort(x))
+        np.testing.assert_allclose(sums, np.bincount(ordered.searchsorted(x), shares, n), 1e-6)
+
+
 def test_pooling(kernel, dtype, tolerance, rng):
     for n in [*LENGTHS[1:], 1023, 1024, 1025, 3000]:
         y = (rng.normal(size=n) + np.linspace(0, n % 5, n)).astype(dtype)

@@ -30,6 +30,20 @@ def test_no_calibrator_exceeds_its_level(name, nulls):
     assert (rates <= ALPHA + 3 * np.sqrt(ALPHA * (1 - ALPHA) / nulls.shape[1])).all()
 
 
+@pytest.mark.parametrize("test", ["p-values", "lagged", "scores", "forecasts"])
+@pytest.mark.optimised
+def test_a_timid_bet_on_a_long_stream_spends_its_level_and_no_more(test, key):
+    """Its wealth barely overshoots, so Ville's bound is tight and a level 15% too high shows."""
+    timid, p = jm.calibrators.step(1.15), jm.densities.Uniform().sample(key, (8000, 2000))
+    run = {
+        "p-values": lambda: jm.sequential_test(timid, p, ALPHA),
+        "lagged": lambda: jm.sequential_test(timid, p, ALPHA, lag=2),
+        "scores": lambda: jm.conformal_test(key, timid, jnp.round(5 * p), ALPHA),
+        "forecasts": lambda: jm.pit_test(timid, p, ALPHA),
+    }
+    assert 0.8 * ALPHA < run[test]().rejected.mean() < ALPHA + 0.005
+
+
 @pytest.mark.parametrize("detector", ["cusum", "shiryaev-roberts"])
 def test_false_alarms_take_at_least_the_run_length(detector, key):
     calibrators = {"power": jm.calibrators.power(0.7), "step": jm.calibrators.step(1.3)}
