@@ -39,6 +39,7 @@ nav:
   - How it works:
       - methods.md
       - kernels.md
+      - risk.md
       - performance.md
       - accelerators.md
       - paper.md

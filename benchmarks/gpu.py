@@ -1,7 +1,7 @@
 """Compile for an H100 without one, and count what the programs would do.
 
 XLA's part of a program is counted from its text. The Warp kernels' machine code is run on a sample
-of streams, and must give the schedules' answers. It needs the `gpu-counts` extra, which
+of streams, and must give the plain versions' answers. It needs the `gpu-counts` extra, which
 `make gpu-counts` installs, and a C++ compiler.
 """
 
@@ -196,9 +196,9 @@ def kernel_row(costs, size):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of jobs")
-    parser.add_argument("--schedules", action="store_true", help="count a card without Warp")
+    parser.add_argument("--no-warp", action="store_true", help="count a card without Warp")
     arguments = parser.parse_args()
-    os.environ["JAXMONO_KERNELS"] = "0" if arguments.schedules else "warp"
+    os.environ["JAXMONO_KERNELS"] = "0" if arguments.no_warp else "warp"
     warnings.filterwarnings("error", "jaxmono is running")
     assert startup.obstacle(on_gpu=False) is None
     print(f"Counted by the compiler of JAX {jax.__version__}, in float32. Times are modelled.")

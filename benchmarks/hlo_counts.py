@@ -111,11 +111,13 @@ class Program:
         """Each launch or wait, with the number of times that it happens."""
         for step in self.bodies[name or self.entry]:
             if step.kind == "while":
-                trips = re.search(r'known_trip_count":\{"n":"(\d+)', step.attributes)
-                if not trips:
+                iterations = re.search(r'known_trip_count":\{"n":"(\d+)', step.attributes)
+                if not iterations:
                     yield step, times
                     yield from self.launches(step.called("condition"), times)
-                yield from self.launches(step.called("body"), times * int(trips[1] if trips else 1))
+                yield from self.launches(
+                    step.called("body"), times * int(iterations[1] if iterations else 1)
+                )
             elif step.kind == "conditional":
                 yield step, times
                 branches = re.search(r"branch_computations=\{(.*?)\}", step.attributes)[1]

@@ -17,7 +17,7 @@ import jaxmono as jm
 import steps
 
 RNG, JOBS, PLAIN = np.random.default_rng(0), {}, {}
-# The array schedules get smaller studies, which take about as long.
+# The plain JAX versions get smaller studies, which take about as long.
 SMALLER = 8 if os.environ.get("JAXMONO_KERNELS") == "0" else 1
 
 

@@ -1,7 +1,7 @@
 // One processor of an H100, which runs the statements that machine_code.py writes and counts them.
 //
 // A warp's 32 lanes run together until a branch parts them. The parts then run in turn, until the
-// compiler's barrier joins them again, so a loop takes the trips of its slowest lane.
+// compiler's barrier joins them again, so a loop takes the iterations of its slowest lane.
 
 #include <cfenv>
 #include <cmath>

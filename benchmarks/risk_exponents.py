@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxmono as jm
 from jaxmono.core import plots
-from jaxmono.studies.study import Estimate
+from jaxmono.studies.results.base import Estimate
 from timing import header, row
 from truths import truths
 

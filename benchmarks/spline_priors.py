@@ -99,13 +99,15 @@ def main():
     logs = np.log(middle) + rng.normal(0, 0.8, (MEMBERS, len(middle)))
     optimiser = optax.chain(
         optax.clip_by_global_norm(0.1),
-        optax.adam(optax.cosine_decay_schedule(0.08, arguments.steps)),
+        optax.adam(optax.cosine_decay_plain(0.08, arguments.steps)),
     )
 
     @jax.jit
     def step(logs, state, batch):
-        slopes = jax.grad(lambda logs: jnp.mean((ratios(logs, *batch) / AIMS[None]) ** 3))(logs)
-        moves, state = optimiser.update(slopes, state)
+        derivatives = jax.grad(lambda logs: jnp.mean((ratios(logs, *batch) / AIMS[None]) ** 3))(
+            logs
+        )
+        moves, state = optimiser.update(derivatives, state)
         # With far larger spreads the risk is lost to rounding.
         return jnp.clip(logs + moves, np.log(1e-5), np.log(15)), state
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxmono as jm
 from jaxmono.core import plots
-from jaxmono.studies.study import Estimate
+from jaxmono.studies.results.base import Estimate
 from timing import header, row
 
 BOUNDS, TRUTH = (0.5, 2.0), jm.densities.Linear(1.5)

@@ -29,11 +29,14 @@ from jaxmono.sequential.pit import pit_diagnosis, pit_test
 from jaxmono.sequential.testing import conformal_test, sequential_test
 from jaxmono.shape.band import confidence_band
 from jaxmono.shape.monotonicity import monotonicity_test
+from jaxmono.storage.moved import keep_old_names as _keep_old_names
 from jaxmono.studies.files import load_study
 from jaxmono.studies.monte_carlo import monte_carlo
 from jaxmono.studies.power import simulate_tests
 from jaxmono.studies.risk import simulate
 from jaxmono.studies.sweep import sweep
+
+_keep_old_names()
 
 __version__ = "0.3.0"
 

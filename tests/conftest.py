@@ -21,7 +21,7 @@ def _compile_quickly(request, monkeypatch):
 
 @pytest.fixture(scope="module", params=["kernels", slow("arrays"), slow("warp")])
 def either_path(request):
-    """The C++ kernels, then the array schedules, then the GPU's kernels on the CPU."""
+    """The C++ kernels, then the plain JAX versions, then the GPU's kernels on the CPU."""
     if request.param == "kernels" and not library.is_ready():
         pytest.skip(library.description())
     return request.param

@@ -2,7 +2,7 @@ import pytest
 
 
 def on_either_path(test):
-    """Run a test on both kinds of kernel and on the schedules, compiled as users compile it."""
+    """Run a test on both kinds of kernel and on plain JAX, compiled as users compile it."""
     return pytest.mark.optimised(pytest.mark.usefixtures("either_path")(test))
 
 

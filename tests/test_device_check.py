@@ -9,15 +9,13 @@ import pytest
 
 import warp_runs
 from jaxmono.device_check import audit, operations
-from jaxmono.kernels import schedules
+from jaxmono.kernels import plain
 from jaxmono.kernels.runtime.dispatch import Operation
 
 
 @pytest.mark.slow
 def test_every_operation_is_checked():
-    names = (
-        f"{schedules.__name__}.{each.name}" for each in pkgutil.iter_modules(schedules.__path__)
-    )
+    names = (f"{plain.__name__}.{each.name}" for each in pkgutil.iter_modules(plain.__path__))
     every = {
         value: f"{name}.{label}"
         for name in names
@@ -38,7 +36,7 @@ def test_only_an_equal_infinity_agrees(found, error):
     np.testing.assert_equal(audit._error(np.array(found), np.array([-np.inf, 8])), error)
 
 
-def test_a_long_stream_is_checked_against_the_schedule(monkeypatch):
+def test_a_long_stream_is_checked_against_the_plain(monkeypatch):
     job = operations.jobs()["isotonic"]
     monkeypatch.setattr(audit, "jobs", lambda: {"isotonic": job})
     short, long = audit.audit(20, 3, 300, "float32")

@@ -5,6 +5,7 @@ import inspect
 import re
 import shlex
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -125,3 +126,11 @@ def test_imports_go_down_the_diagram():
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {jm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_no_public_function_returns_any(name):
+    thing = PUBLIC[name]
+    members = inspect.getmembers(thing, inspect.isfunction) if inspect.isclass(thing) else []
+    for function in [thing, *(method for own, method in members if not own.startswith("_"))]:
+        assert getattr(function, "__annotations__", {}).get("return") is not Any, function

@@ -43,7 +43,7 @@ WHOLES |= {"weights", "average", "batch of densities", "shape", "support line"}
 
 def start(kernels):
     os.environ["JAXMONO_KERNELS"] = kernels
-    warnings.filterwarnings("error", "jaxmono is running its slower array schedules, .* Warp")
+    warnings.filterwarnings("error", "jaxmono is running its slower plain JAX code, .* Warp")
     warnings.filterwarnings("ignore", "A derivative has reached OnlineGrenander")
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_disable_most_optimizations", True)
@@ -54,7 +54,7 @@ def mesh(kind=AxisType.Explicit):
 
 
 def with_gradients(name, function):
-    """The value by a call of its own, since a differentiated call takes the array schedule."""
+    """The value by a call of its own, since a differentiated call takes the plain JAX version."""
 
     def loss(s, x):
         value = function(s, x)
@@ -90,25 +90,25 @@ def assert_close(found, expected):
 
 
 def assert_as_alone(name, values, gradients=None):
-    expected, slopes = jax.tree.map(lambda a: a[: len(values)], alone(name))
+    expected, derivatives = jax.tree.map(lambda a: a[: len(values)], alone(name))
     assert_close(values, expected)
     if gradients is not None:
-        assert_close(gradients[0], slopes[0].sum())
-        assert_close(gradients[1], slopes[1])
+        assert_close(gradients[0], derivatives[0].sum())
+        assert_close(gradients[1], derivatives[1])
 
 
 def on_one_device(name):
     """The derivative of an oblong batch, and a batch of derivatives with settings of their own."""
     assert_as_alone(name, *jax.jit(with_gradients(name, batched(name)))(SETTING, OBLONG))
 
-    def slope(s, x):
-        slopes = jax.jvp(CASES[name].function, (s, x), (jnp.ones_like(s), x))[1]
-        return slopes @ jnp.arange(1.0, 1 + slopes.size)
+    def derivative(s, x):
+        derivatives = jax.jvp(CASES[name].function, (s, x), (jnp.ones_like(s), x))[1]
+        return derivatives @ jnp.arange(1.0, 1 + derivatives.size)
 
     if name in LOOPS:
         by_setting, by_data = alone(name)[1]
-        slopes = jax.jit(jax.vmap(slope))(np.full(len(OBLONG), SETTING), OBLONG)
-        assert_close(slopes, by_setting + (by_data * OBLONG).sum(axis=1))
+        derivatives = jax.jit(jax.vmap(derivative))(np.full(len(OBLONG), SETTING), OBLONG)
+        assert_close(derivatives, by_setting + (by_data * OBLONG).sum(axis=1))
 
 
 def on_an_explicit_mesh(name):
@@ -163,7 +163,7 @@ def settings_by_streams(name):
 
 
 def in_warp(name):
-    """Values alone, since a derivative takes the schedule. They are held to the schedule's."""
+    """Values alone, since a derivative runs no kernel. They are held to those of plain JAX."""
     function = batched(name)
     expected = switch.lowered_without_kernels(function, SETTING, SQUARE).compile()(SETTING, SQUARE)
     in_scan = jax.jit(lambda s, x: jax.lax.map(lambda row: CASES[name].function(s, row), x))

@@ -74,15 +74,15 @@ def start(strict_cache):
     calls._target, calls._run = noted, poisoned
 
 
-def answers(dtype, by_schedule=False):
+def answers(dtype, by_plain=False):
     found = {}
     with jax.enable_x64(dtype is np.float64):
         every = list(examples(dtype))
     with jax.enable_x64(True):
-        for name, operands, kernels, schedule in every:
+        for name, operands, kernels, plain in every:
             run = jax.jit(kernels)
-            if by_schedule:
-                run = switch.lowered_without_kernels(schedule, *operands).compile()
+            if by_plain:
+                run = switch.lowered_without_kernels(plain, *operands).compile()
             found[name] = jax.device_get(jax.tree.leaves(run(*operands)))
     return found
 

@@ -55,7 +55,7 @@ def _check(arguments: argparse.Namespace, on_cpu: bool, report: dict[str, Any]) 
         "\nHard streams, against float64. Times are ns an observation, and plain JAX's fits and"
         f" ranks are timed at n = {min(n, audit.LONGEST_QUADRATIC)}."
     )
-    titles = "operation", "input", "error", "", "kernel", "schedule", "plain JAX", "compile s"
+    titles = "operation", "input", "error", "", "kernel", "no kernel", "plain way", "compile s"
     print(_CHECK_ROW.format(*titles))
     for found in audit.audit(n, copies, min(max(arguments.n), _LONGEST_ALONE), arguments.precision):
         error = found.error if math.isfinite(found.error) else None
@@ -64,7 +64,7 @@ def _check(arguments: argparse.Namespace, on_cpu: bool, report: dict[str, Any]) 
         report["operations"].append(found._asdict() | {"error": error})
         verdict = f"{found.error:.1e}", "ok" if found.correct else "WRONG"
         kernel = found.nanoseconds if found.has_kernel else None
-        times = kernel, found.schedule_nanoseconds, found.plain_nanoseconds, found.compile_seconds
+        times = kernel, found.no_kernel_nanoseconds, found.plain_nanoseconds, found.compile_seconds
         figures = ("-" if time is None else f"{time:,.1f}" for time in times)
         size = f"{found.streams:,} × {found.n:,}"
         print(_CHECK_ROW.format(found.operation, size, *verdict, *figures), flush=True)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmono.cli.choices import at_least, print_table
 from jaxmono.core import plots
 from jaxmono.studies import paper
-from jaxmono.studies.study import Estimate
+from jaxmono.studies.results.base import Estimate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import abc
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,11 @@ from jaxmono.core.checks import float_dtype, in_unit_interval
 from jaxmono.core.numerics import Values, as_float, at_least_tiny, integer_like
 from jaxmono.core.pytree import Module
 from jaxmono.densities import drawing
+from jaxmono.kernels.plain.draws import random_bits
 from jaxmono.kernels.runtime.sharding import Batches, compiled, repeat
-from jaxmono.kernels.schedules.draws import random_bits
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Shape = int | tuple[int, ...]
 UNIT = (0.0, 1.0)
@@ -128,7 +131,7 @@ class Density(Module, abc.ABC):
         draws = self._sample(key, as_shape(shape), float_dtype(dtype))
         return inside_unit(draws) if self.support is UNIT else draws
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the density, or each one of a batch. This needs the `plot` extra.
 
         Args:

@@ -15,8 +15,8 @@ from jaxmono.core.numerics import (
 )
 from jaxmono.densities.base import UNIT, Density
 from jaxmono.densities.steps import StepDensity
+from jaxmono.kernels.plain import soundness
 from jaxmono.kernels.runtime.sharding import over_streams
-from jaxmono.kernels.schedules import soundness
 
 # How far a histogram's mass may be from 1, and a log-height above the one before it.
 # Both leave room for arrays that were once rounded to float32.

@@ -15,7 +15,7 @@ from jaxmono.densities.foreign import as_density, stated_support
 from jaxmono.densities.mixture import Mixture
 from jaxmono.densities.rescaled import Rescaled
 from jaxmono.densities.steps import StepDensity, bin_of
-from jaxmono.kernels.schedules.sorting import sort_positive, sort_signed
+from jaxmono.kernels.plain.sorting import sort_positive, sort_signed
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 LINE = (-math.inf, math.inf)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmono.core.numerics import at_least_tiny, bin_masses, is_concrete, trailing
 from jaxmono.densities.base import Density
-from jaxmono.kernels.schedules.search import count_below
+from jaxmono.kernels.plain.search import count_below
 
 
 def bin_of(inner: Array, x: Array) -> Array:

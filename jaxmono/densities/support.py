@@ -13,7 +13,7 @@ from jaxmono.core import checks
 from jaxmono.core.containers import ENABLE_X64, along_time, as_computed, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete, to_float
 from jaxmono.core.pytree import Module, static
-from jaxmono.kernels.schedules.sorting import sort_positive, sort_signed
+from jaxmono.kernels.plain.sorting import sort_positive, sort_signed
 
 Ends = tuple[ArrayLike, ArrayLike]
 

@@ -30,7 +30,7 @@ class Finding(NamedTuple):
     correct: bool
     nanoseconds: float  # as a user's call runs it
     has_kernel: bool
-    schedule_nanoseconds: float
+    no_kernel_nanoseconds: float
     plain_nanoseconds: float | None
     compile_seconds: float
 
@@ -46,7 +46,7 @@ def _nanoseconds(program: Any, x: Array) -> float:
 
 
 def _expected(job: Job, hard: np.ndarray) -> np.ndarray:
-    """The host's answer in float64, by the plain way if it can be had and else by the schedule."""
+    """The host's answer in float64, by the textbook way if possible, or else with no kernel."""
     with on_host():
         x = jnp.asarray(hard, jnp.float64)
         if job.plain and not (job.quadratic and x.shape[1] > LONGEST_QUADRATIC):

@@ -13,9 +13,9 @@ from jax import Array, lax
 import jaxmono as jm
 from jaxmono.device_check import plain
 from jaxmono.estimators.guarded import Guarded
-from jaxmono.kernels.schedules.draws import random_bits
-from jaxmono.kernels.schedules.ranks import count_earlier
-from jaxmono.kernels.schedules.search import count_below
+from jaxmono.kernels.plain.draws import random_bits
+from jaxmono.kernels.plain.ranks import count_earlier
+from jaxmono.kernels.plain.search import count_below
 from jaxmono.studies.regret import hindsight
 
 Stream = Callable[[Array], Array]

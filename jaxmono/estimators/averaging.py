@@ -11,7 +11,7 @@ from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.core.pytree import is_ours
-from jaxmono.densities import Histogram, Uniform, histogram, mixture
+from jaxmono.densities import Density, Histogram, Uniform, histogram, mixture
 from jaxmono.estimators.guarded import Guarded, advanced
 from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
 from jaxmono.estimators.parts import parts, warn_of_constants
@@ -62,7 +62,7 @@ def _average(estimator: Estimator, x: Array) -> Any:
     return histogram.unchecked(edges, jnp.log(total.value))
 
 
-def average_density(estimator: Any, x: Values) -> Any:
+def average_density(estimator: Any, x: Values) -> Density:
     """Average an estimator's n predictions along a stream into one offline estimate.
 
     Its expected KL divergence from the truth is at most the online risk over n. For OG it takes

@@ -17,11 +17,11 @@ from jaxmono.estimators import weights
 from jaxmono.estimators.guarded import Guarded, State, advanced, counted, stream_scores
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.experts.table import ExpertTable
+from jaxmono.kernels.plain.bayes import Scores
+from jaxmono.kernels.plain.bayes_derivatives import reweigh
+from jaxmono.kernels.plain.fixed_share import share
+from jaxmono.kernels.plain.sleeping import wake
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.bayes import Scores
-from jaxmono.kernels.schedules.bayes_slopes import reweigh
-from jaxmono.kernels.schedules.fixed_share import share
-from jaxmono.kernels.schedules.sleeping import wake
 
 Members = Sequence[Any] | Estimator | Histogram
 

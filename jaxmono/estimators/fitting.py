@@ -136,6 +136,6 @@ def fit_experts(
     chex.assert_trees_all_equal_shapes(result.estimator.experts, estimator.experts)
     if is_concrete(result) and not np.isfinite(result.estimator.experts.log_heights).all():
         raise ValueError("The fit diverged. Pass an optimizer with a lower learning rate.")
-    # Only now are the heights concrete, so that the table can choose its quickest schedule.
+    # Only now are the heights concrete, so that the table can choose its quickest method.
     table = estimator.table.with_heights(result.estimator.experts.log_heights)
     return result._replace(estimator=result.estimator._with(table=table))

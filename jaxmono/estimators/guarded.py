@@ -14,7 +14,7 @@ from jaxmono.core import checks, lengths, programs
 from jaxmono.core.numerics import Values, at_least_tiny, is_concrete, trailing
 from jaxmono.core.printing import described
 from jaxmono.core.pytree import has_user_code
-from jaxmono.densities import histogram
+from jaxmono.densities import Density, histogram
 from jaxmono.estimators.interface import Estimator, as_estimator, batch_scores, one_stream
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.runtime.sharding import compiled
@@ -36,7 +36,7 @@ class State(NamedTuple):
         return described(self, self._asdict())
 
 
-class Guarded(Estimator):
+class Guarded(Estimator[State]):
     """A built-in estimator. It writes the four hooks below, and this makes its public methods.
 
     One whose state grows with the data also writes the fifth, `_capacity`.
@@ -90,7 +90,7 @@ class Guarded(Estimator):
     def log_likelihoods(self, x: Values) -> Array:
         return at_usual_length(_scores, self, checks.checked_streams(x))
 
-    def density(self, state: State) -> Any:
+    def density(self, state: State) -> Density:
         warn_of_constants(self, None)
         return _density(self, state)
 

@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +12,13 @@ from jaxmono.core import checks
 from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, Module, is_ours
+from jaxmono.densities.base import Density
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, streams
 
+StateT = TypeVar("StateT")  # any pytree of arrays
 
-class Estimator(Module, abc.ABC):
+
+class Estimator(Module, abc.ABC, Generic[StateT]):
     """An online density estimator. Fed p-values, it is a calibrator.
 
     A subclass is a frozen dataclass and a pytree of its annotated fields. It needs `init`,
@@ -57,7 +60,7 @@ class Estimator(Module, abc.ABC):
             cls.log_likelihoods = cls._plain_log_likelihoods  # type: ignore[method-assign]
 
     @abc.abstractmethod
-    def init(self, capacity: int | None = None) -> Any:
+    def init(self, capacity: int | None = None) -> StateT:
         """Make the state before any data.
 
         Args:
@@ -69,7 +72,7 @@ class Estimator(Module, abc.ABC):
         """
 
     @abc.abstractmethod
-    def update(self, state: Any, x: Values) -> tuple[Any, Array]:
+    def update(self, state: StateT, x: Values) -> tuple[StateT, Array]:
         """Score one observation and then learn from it, with the signature that `lax.scan` wants.
 
         Args:
@@ -81,7 +84,7 @@ class Estimator(Module, abc.ABC):
         """
 
     @abc.abstractmethod
-    def density(self, state: Any) -> Any:
+    def density(self, state: StateT) -> Density:
         """The density that will score the next observation.
 
         Args:
@@ -91,7 +94,7 @@ class Estimator(Module, abc.ABC):
             A density, with `log_prob`, `cdf`, `quantile`, `sample` and `plot`.
         """
 
-    def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
+    def extend(self, state: StateT, xs: Values) -> tuple[StateT, Array]:
         """Take many observations of one stream, as `update` would one by one.
 
         Args:
@@ -117,7 +120,7 @@ class Estimator(Module, abc.ABC):
 
     _plain_extend, _plain_log_likelihoods = extend, log_likelihoods
 
-    def _capacity(self, state: Any) -> int | None:
+    def _capacity(self, state: StateT) -> int | None:
         """The observations that a state can hold, if that is known to be limited."""
         return None
 

@@ -13,8 +13,8 @@ from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.guarded import State
 from jaxmono.estimators.mixture_learner import MixtureLearner
+from jaxmono.kernels.plain import descent
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules import descent
 
 if TYPE_CHECKING:
     import optax

@@ -15,9 +15,9 @@ from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import spline_model
 from jaxmono.estimators.guarded import LAST_COUNT, Guarded, State
 from jaxmono.estimators.spline_model import BINS_IN_CELL, CELLS
+from jaxmono.kernels.plain.pooling import pool
+from jaxmono.kernels.plain.spline import Fit, Model, refit
 from jaxmono.kernels.runtime.sharding import while_loop
-from jaxmono.kernels.schedules.pooling import pool
-from jaxmono.kernels.schedules.spline import Fit, Model, refit
 
 # So many points, spread evenly over the cells, are added to every fit, so that no height is 0.
 _SPARE_POINTS = 0.05

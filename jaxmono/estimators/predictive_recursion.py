@@ -10,7 +10,7 @@ from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.guarded import State
 from jaxmono.estimators.mixture_learner import MixtureLearner
-from jaxmono.kernels.schedules.recursion import recur
+from jaxmono.kernels.plain.recursion import recur
 
 # No weight falls below this, so that none is lost to underflow for good.
 _LEAST_WEIGHT = 1e-35

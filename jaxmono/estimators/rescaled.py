@@ -12,11 +12,11 @@ from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.rescaled import Interval
 from jaxmono.estimators.guarded import log_bets
-from jaxmono.estimators.interface import Estimator, as_estimator, from_the_start, start
+from jaxmono.estimators.interface import Estimator, StateT, as_estimator, from_the_start, start
 from jaxmono.kernels.runtime.sharding import over_streams, scan
 
 
-class Rescaled(Estimator):
+class Rescaled(Estimator[StateT]):
     """Estimate a monotone density on [low, high] with an estimator for [0, 1].
 
     The inner estimator's bounds and experts stay on the scale of [0, 1].
@@ -57,14 +57,14 @@ class Rescaled(Estimator):
     def _stretched(self, log_f: Array) -> Array:
         return log_f - self.interval.log_width(log_f.dtype)
 
-    def init(self, capacity: int | None = None, dtype: DTypeLike | None = None) -> Any:
+    def init(self, capacity: int | None = None, dtype: DTypeLike | None = None) -> StateT:
         return start(self.estimator, capacity, checks.float_dtype(dtype))
 
-    def update(self, state: Any, x: Values) -> tuple[Any, Array]:
+    def update(self, state: StateT, x: Values) -> tuple[StateT, Array]:
         state, log_f = self.estimator.update(state, self.to_unit(x))
         return state, self._stretched(log_f)
 
-    def extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
+    def extend(self, state: StateT, xs: Values) -> tuple[StateT, Array]:
         state, log_f = self.estimator.extend(state, self.to_unit(along_time("xs", xs)))
         return state, self._stretched(log_f)
 
@@ -73,19 +73,19 @@ class Rescaled(Estimator):
         checks.require_stream(unit)
         return self._stretched(log_bets(self.estimator, unit))
 
-    def _plain_extend(self, state: Any, xs: Values) -> tuple[Any, Array]:
+    def _plain_extend(self, state: StateT, xs: Values) -> tuple[StateT, Array]:
         return scan(lambda state, x: self.update(state, x), state, as_float(along_time("xs", xs)))
 
     def _plain_log_likelihoods(self, x: Values) -> Array:
         checks.require_stream(self.to_unit(x := along_time("x", x)))
         return over_streams(lambda xs: from_the_start(self, xs), as_float(x))
 
-    def density(self, state: Any) -> densities.Rescaled:
+    def density(self, state: StateT) -> densities.Rescaled:
         return self.moved(self.estimator.density(state))
 
     def moved(self, density: Any) -> densities.Rescaled:
         """A density on [0, 1], moved to this interval."""
         return densities.Rescaled(density, **self.interval._arguments())
 
-    def _capacity(self, state: Any) -> int | None:
+    def _capacity(self, state: StateT) -> int | None:
         return self.estimator._capacity(state)

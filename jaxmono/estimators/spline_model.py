@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmono.kernels.schedules.spline import Model
+from jaxmono.kernels.plain.spline import Model
 
 SPANS, CELLS_IN_SPAN, BINS_IN_CELL, RANK = 48, 5, 16, 24
 CELLS = SPANS * CELLS_IN_SPAN

@@ -8,8 +8,8 @@ from jaxmono.core.numerics import LongSum, Values
 from jaxmono.estimators import weights
 from jaxmono.estimators.combinators import Combinator, Members
 from jaxmono.estimators.guarded import LAST_COUNT, counted
-from jaxmono.kernels.schedules.bayes import Scores
-from jaxmono.kernels.schedules.fixed_share import share
+from jaxmono.kernels.plain.bayes import Scores
+from jaxmono.kernels.plain.fixed_share import share
 
 
 class Switching(Combinator):

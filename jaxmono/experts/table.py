@@ -13,8 +13,8 @@ from jaxmono.core.pytree import Module, static
 from jaxmono.densities import histogram
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.steps import bin_of
-from jaxmono.kernels.schedules.bayes import FEW, Scores
-from jaxmono.kernels.schedules.blocks import is_mild
+from jaxmono.kernels.plain.bayes import FEW, Scores
+from jaxmono.kernels.plain.blocks import is_mild
 
 # The most entries (cells times experts) that a class is tabulated to.
 MAX_TABLE = 2**24
@@ -110,7 +110,7 @@ class ExpertTable(Module):
             return Scores.in_order(self.at(xs))
         rows = self.rows(xs.dtype)
         if xs.size == 1:
-            # This changes no sound entry. XLA would repeat a mere transpose in each trip of a loop.
+            # This changes no sound entry. XLA would repeat a mere transpose inside a loop.
             rows = jnp.minimum(rows, jnp.finfo(rows.dtype).max)
         return Scores(rows, self.cells(xs))
 

@@ -10,12 +10,12 @@ from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.rescaled import Interval
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Support
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.grenander import Pieces, fit_sorted
+from jaxmono.kernels.plain.moving_fit import moving_fit
+from jaxmono.kernels.plain.running import running_sum
+from jaxmono.kernels.plain.sorting import sort_weighted, with_shares
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.grenander import Pieces, fit_sorted
-from jaxmono.kernels.schedules.moving_fit import moving_fit
-from jaxmono.kernels.schedules.running import running_sum
-from jaxmono.kernels.schedules.sorting import sort_weighted, with_shares
 
 # By this much a bound such as 1 / 49, times a width of 49, may miss 1.
 ROUNDING = 1e-6

@@ -13,11 +13,11 @@ from jaxmono.core.containers import warn
 from jaxmono.core.numerics import Values, is_concrete, is_readable
 from jaxmono.core.printing import described
 from jaxmono.densities.steps import bin_of
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.moving_fit import moving_fit
+from jaxmono.kernels.plain.running import running_sum
+from jaxmono.kernels.plain.sorting import sort_positive
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.moving_fit import moving_fit
-from jaxmono.kernels.schedules.running import running_sum
-from jaxmono.kernels.schedules.sorting import sort_positive
 from jaxmono.safeguards.batches import warn_of_zeros
 
 # A table looks cut off if it ends below here, and at most this chance is left that it is not.

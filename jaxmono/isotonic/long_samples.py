@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.numerics import is_concrete, magnification
+from jaxmono.kernels.plain.pooling import pool
+from jaxmono.kernels.plain.sorting import sorted_together
+from jaxmono.kernels.plain.weighted_fit import least_share
 from jaxmono.kernels.runtime.host import on_host
-from jaxmono.kernels.schedules.pooling import pool
-from jaxmono.kernels.schedules.sorting import sorted_together
-from jaxmono.kernels.schedules.weighted_fit import least_share
 
 # From this many points, the time to sort outweighs that of a trip to the host. Weighted points are
 # also pooled in stretches of this length, which fit the cache and need only one compiled program.

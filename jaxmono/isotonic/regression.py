@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxmono.core import checks, lengths
 from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete, is_readable, trailing
+from jaxmono.kernels.plain.groups import group_sums
+from jaxmono.kernels.plain.pooling import pool
+from jaxmono.kernels.plain.sorting import sorted_together
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.kernels.schedules.groups import group_sums
-from jaxmono.kernels.schedules.pooling import pool
-from jaxmono.kernels.schedules.sorting import sorted_together
 
 
 @jax.custom_jvp

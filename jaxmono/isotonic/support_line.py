@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
 from jaxmono.core.numerics import Values
+from jaxmono.kernels.plain.sorting import sort_positive
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.kernels.schedules.sorting import sort_positive
 from jaxmono.safeguards.batches import warn_of_zeros
 
 

@@ -26,7 +26,7 @@ from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live.alternatives import Alternatives, alternatives
 from jaxmono.live.draws import Draws
-from jaxmono.live.history import History, Ranks, exact
+from jaxmono.live.sorted_scores import History, Ranks, exact
 from jaxmono.safeguards import batches, diagnostics
 from jaxmono.safeguards.doubt import DataWarning
 from jaxmono.sequential.conformal import from_counts, require_scores

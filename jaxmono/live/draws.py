@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmono.kernels.runtime.host import moved_to_host
-from jaxmono.live.history import Ranks
+from jaxmono.live.sorted_scores import Ranks
 from jaxmono.sequential.conformal import tie_draw
 
 _BLOCK = 4096  # a key's draws that are made at once

@@ -12,8 +12,8 @@ from jaxmono.kernels.runtime.host import moved_to_host
 from jaxmono.live.bettor import Bettor
 from jaxmono.live.changes import ChangeFinder
 from jaxmono.live.draws import Draws
-from jaxmono.live.history import History, Ranks, exact
 from jaxmono.live.settings import Settings
+from jaxmono.live.sorted_scores import History, Ranks, exact
 from jaxmono.sequential.conformal import from_counts
 from jaxmono.sequential.directions import calibrators_of, streams_of
 from jaxmono.sequential.pit import p_values_by_fault

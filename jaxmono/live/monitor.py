@@ -14,9 +14,9 @@ from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live import draws, files
 from jaxmono.live.changes import Changes
 from jaxmono.live.engine import Engine
-from jaxmono.live.history import History
-from jaxmono.live.ledger import Ledger
+from jaxmono.live.seen_rows import Ledger
 from jaxmono.live.settings import Settings
+from jaxmono.live.sorted_scores import History
 from jaxmono.safeguards import times as labelling
 from jaxmono.safeguards.doubt import DataWarning, Doubt
 from jaxmono.safeguards.record import Record

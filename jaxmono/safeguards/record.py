@@ -1,4 +1,4 @@
-"""What is kept of a stream so that it can be doubted.
+"""What is kept of a stream in order to warn about it.
 
 It has a bounded size, and does not depend on how the stream was cut into pieces. So a whole column,
 a resumed state and a live feed get the same warnings.

@@ -141,7 +141,7 @@ def out_of_order(places: np.ndarray, labels: np.ndarray, in_time: bool) -> Doubt
     """Whether the times of the observations at some places go back or repeat.
 
     A table of p-values often has dates that play no part in its test. So unless the test is known
-    to run `in_time`, only times that run wholly backward are doubted.
+    to run `in_time`, only times that run wholly backward get a warning.
     """
     if len(labels) < 2 or (times := _as_numbers(labels)) is None:
         return None

@@ -15,8 +15,8 @@ from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import Values, default_float, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import open_uniform
+from jaxmono.kernels.plain.ranks import count_earlier, order_keys
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.kernels.schedules.ranks import count_earlier, order_keys
 
 Side = Literal["larger", "smaller"]
 

@@ -42,12 +42,12 @@ class ChangeTest(WithExtras, SequentialTest):
     _arrays = ("side",)
 
     @property
-    def kind(self) -> Any:
+    def kind(self) -> str | np.ndarray:
         """The kind of change: "level", "spread" or "rare events". Not for use under `jit`."""
         return Change.of(self.side).kind
 
     @property
-    def direction(self) -> Any:
+    def direction(self) -> str | np.ndarray:
         """Which way that change went, "larger" or "smaller". Not for use under `jit`."""
         return Change.of(self.side).direction
 

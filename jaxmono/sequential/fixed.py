@@ -57,7 +57,7 @@ class Fixed(Guarded):
         density = self.carrier.value
         return (), histogram.is_calibrator(density) if isinstance(density, Histogram) else True
 
-    def density(self, state: State) -> Any:
+    def density(self, state: State) -> Density:
         # Outside `jit`, since the density need not be a pytree.
         return self._density(state)
 

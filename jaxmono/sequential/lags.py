@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from jaxmono.kernels.schedules.running import maxima_so_far
+from jaxmono.kernels.plain.running import maxima_so_far
 
 
 def _rounds(x: Any, lag: int, filler: float) -> Any:

@@ -28,7 +28,7 @@ class Diagnosis(NamedTuple):
     too_narrow: Array  # the other wrong spread: outcomes crowd the ends
 
     @property
-    def fault(self) -> Any:
+    def fault(self) -> str | np.ndarray:
         """The name of the greatest, or an array of names for a batch. Not for use under `jit`."""
         wealths = np.asarray(self)
         names = np.array([name.replace("_", " ") for name in self._fields])[wealths.argmax(axis=0)]

@@ -15,7 +15,7 @@ from jax import Array
 from jaxmono.core.numerics import LongSum, trailing
 from jaxmono.densities.base import Density
 from jaxmono.estimators.guarded import Guarded, State
-from jaxmono.kernels.schedules.running import running
+from jaxmono.kernels.plain.running import running
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _REACH = 40.0  # nats below its peak at which the integrand is cut off

@@ -6,7 +6,7 @@ of theirs. The logs of the bets are JAX's arrays in a batch, and NumPy's in a li
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,12 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks, plots
 from jaxmono.core.numerics import log_add_exp
 from jaxmono.core.printing import described
+from jaxmono.kernels.plain.running import maxima_so_far, sums_so_far
 from jaxmono.kernels.runtime.sharding import compiled, streams
-from jaxmono.kernels.schedules.running import maxima_so_far, sums_so_far
 from jaxmono.sequential.lags import best_strand, by_strand
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class SequentialTest(NamedTuple):
@@ -32,7 +35,7 @@ class SequentialTest(NamedTuple):
     def __repr__(self) -> str:
         return described(self, self._asdict())
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw each stream's log-wealth, with a dot where it rejects. This needs the `plot` extra.
 
         Args:

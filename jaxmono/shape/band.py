@@ -4,7 +4,7 @@ Such a density at x is at most its mean over any cell to the left of x, and at l
 any cell to the right. So bounds on the masses of many cells bound it everywhere.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,15 @@ from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, as_float
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
+from jaxmono.kernels.plain.running import maxima_so_far
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.kernels.schedules.running import maxima_so_far
 from jaxmono.safeguards.samples import warn_of_heaps
 from jaxmono.shape.binomial import chance_bounds
 from jaxmono.shape.cells import Grids, Ruler, counted
 from jaxmono.shape.pointwise import intervals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # A cell ends at a mark and is this many strides wide, unless it is cut off at 0. With fewer, the
 # nearest cell lies too far from x. With more, alpha is shared among too many.
@@ -46,7 +49,7 @@ class Band(WithExtras, _Limits):
     def __repr__(self) -> str:
         return described(self, self._asdict())
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Shade the band, or each one of a batch. This needs the `plot` extra.
 
         Args:

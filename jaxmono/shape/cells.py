@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxmono.core.numerics import at_least_tiny, integer_like
 from jaxmono.densities.support import Support
-from jaxmono.kernels.schedules.search import count_below
-from jaxmono.kernels.schedules.sorting import sort_positive
+from jaxmono.kernels.plain.search import count_below
+from jaxmono.kernels.plain.sorting import sort_positive
 
 # Below the finely marked grids come coarse ones, which are spread down to the least point.
 _COARSE_MARKS, _FEWEST_COARSE, _MOST_COARSE = 32, 32, 256

@@ -29,7 +29,7 @@ class Checkpoint:
         self._writes = writes and path is not None
         self._saved = 0  # replications in the file, over all points
         self._due = 0.0
-        self._doubted: set[str] = set()  # settings that only a checksum tells apart
+        self._unverified: set[str] = set()  # settings that only a checksum tells apart
 
     def _mismatch(self, problem: str, place: int | None = None) -> ValueError:
         where = f" at {self._grid.describe(place)}" if self._grid.axes and place is not None else ""
@@ -42,7 +42,7 @@ class Checkpoint:
         old, new = json.dumps(before), json.dumps(now)
         likeness = recipes.likeness(json.loads(old), json.loads(new))
         if likeness == Likeness.BUT_FOR_CHECKSUMS:
-            self._doubted.add(name)
+            self._unverified.add(name)
         elif likeness == Likeness.DIFFERENT:
             values = f" was {old}, and is now {new}" if len(old + new) < 200 else " differ"
             raise self._mismatch(name + values, place)
@@ -52,7 +52,7 @@ class Checkpoint:
         if before is not None and before["sha256"] != now["sha256"]:
             if before.get("traced_in") == now["traced_in"]:
                 raise self._mismatch("your own code has changed, or a value that it reads", place)
-            self._doubted.add("program")
+            self._unverified.add("program")
 
     def resume(self, replications: int) -> list[Totals]:
         """Each point's totals so far, or an empty list if there is no file yet."""
@@ -85,9 +85,9 @@ class Checkpoint:
             raise self._mismatch("its first replication now gives other numbers", place)
 
     def warn_of_doubts(self) -> None:
-        if self._doubted:
+        if self._unverified:
             warn(
-                f"Something in the {' and the '.join(sorted(self._doubted))} is not bit for bit"
+                f"Something in the {' and the '.join(sorted(self._unverified))} is not bit for bit"
                 f" what it was in {self._path}. The first replication agrees, so the study goes"
                 " on. That is right if it has moved to another processor or release, and wrong if"
                 " you changed it.",

@@ -14,8 +14,8 @@ from jaxmono.storage import archive
 from jaxmono.storage.archive import PathLike
 from jaxmono.studies.grid import Grid
 from jaxmono.studies.results import RiskStudy, TestStudy
-from jaxmono.studies.statistics import MonteCarloStudy
-from jaxmono.studies.swept import Sweep
+from jaxmono.studies.results.monte_carlo import MonteCarloStudy
+from jaxmono.studies.results.sweep import Sweep
 from jaxmono.studies.totals import Totals
 
 _KINDS: dict[str, Any] = {"risk": RiskStudy, "tests": TestStudy, "monte_carlo": MonteCarloStudy}
@@ -31,7 +31,7 @@ def make_study(
     return Sweep(grid, points) if grid.axes else points[0]
 
 
-def load_study(path: PathLike) -> Any:
+def load_study(path: PathLike) -> RiskStudy | TestStudy | MonteCarloStudy | Sweep:
     """Open a saved study or a checkpoint, as the kind of study that wrote it.
 
     Args:

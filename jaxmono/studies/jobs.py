@@ -13,7 +13,7 @@ from jaxmono.core.numerics import Values
 from jaxmono.core.programs import Traced
 from jaxmono.core.pytree import Module, has_user_code, static
 from jaxmono.estimators.interface import Estimator, as_estimator
-from jaxmono.kernels.schedules.draws import for_each_key
+from jaxmono.kernels.plain.draws import for_each_key
 from jaxmono.storage import archive
 from jaxmono.studies.totals import Layout, Measured
 

@@ -10,12 +10,12 @@ from jax.sharding import Mesh
 
 from jaxmono.core import programs
 from jaxmono.core.pytree import static
-from jaxmono.kernels.schedules.draws import for_each_key
+from jaxmono.kernels.plain.draws import for_each_key
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner
 from jaxmono.studies.jobs import Job, Plan, typed_key
-from jaxmono.studies.statistics import MonteCarloStudy, grouped, layout_of
+from jaxmono.studies.results.monte_carlo import MonteCarloStudy, grouped, layout_of
 from jaxmono.studies.totals import Layout, Measured
 
 Replicate = Callable[[Array], Mapping[str, Any]]

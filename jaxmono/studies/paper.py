@@ -15,8 +15,8 @@ from jaxmono.estimators.online_grenander import OnlineGrenander
 from jaxmono.isotonic.grenander import grenander
 from jaxmono.studies.power import simulate_tests
 from jaxmono.studies.results import RiskStudy, TestStudy
+from jaxmono.studies.results.base import Estimate
 from jaxmono.studies.risk import simulate
-from jaxmono.studies.study import Estimate
 
 DENSITY_CHANGE, MEAN_CHANGE, ALPHA = 200, 500, 0.1
 SHIFTS = (0.5, 1.0, 2.0)

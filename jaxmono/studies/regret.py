@@ -12,8 +12,8 @@ from jaxmono.estimators.interface import Estimator
 from jaxmono.estimators.lattice import LatticeAggregation
 from jaxmono.estimators.online_grenander import OnlineGrenander
 from jaxmono.estimators.rescaled import Rescaled
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.hindsight import best_log_likelihoods
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.hindsight import best_log_likelihoods
 
 Limits = tuple[ArrayLike, ArrayLike]
 

@@ -14,7 +14,7 @@ from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.interface import Estimator
-from jaxmono.kernels.schedules.running import running_sum
+from jaxmono.kernels.plain.running import running_sum
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner

@@ -20,8 +20,8 @@ from jaxmono.core.programs import Traced
 from jaxmono.studies import monte_carlo, power, risk, runner
 from jaxmono.studies.grid import Grid
 from jaxmono.studies.jobs import Job, OpenJob, Plan, typed_key
+from jaxmono.studies.results.sweep import Sweep
 from jaxmono.studies.runner import Block, Options
-from jaxmono.studies.swept import Sweep
 from jaxmono.studies.totals import Measured
 
 _PLANS: dict[Any, Callable[..., Plan]] = {

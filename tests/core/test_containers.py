@@ -1,4 +1,4 @@
-"""Data frames, masked arrays and wide numbers, at every public door."""
+"""Data frames, masked arrays and wide numbers, in every public function."""
 
 import jax
 import numpy as np

@@ -1,14 +1,11 @@
-"""Studies, monitors and formulas run where JAX refuses to promote a dtype or a rank.
-
-`transformations.py` holds the functions of arrays to the same.
-"""
+"""Every public function runs where JAX refuses to promote a dtype or a rank."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxmono as jm
-from cases import Shrinking
+from cases import CASES, Shrinking
 from kinds import STUDIES
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxmono.DataWarning")]
@@ -49,3 +46,10 @@ def test_strict_promotion_changes_nothing(name):
     assert found
     for a, b in zip(found, jax.tree.leaves(CALLS[name]()), strict=True):
         np.testing.assert_allclose(a, b, 1e-6, equal_nan=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", CASES)
+def test_every_function_of_arrays_traces(name):
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(CASES[name].function, np.float32(0.4), X[:9]).size

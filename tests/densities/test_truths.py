@@ -98,9 +98,9 @@ def test_a_formula_is_traced_batched_and_differentiated():
     def log_height(rate):
         return d.from_function(lambda x: jnp.exp(-rate * x)).log_prob(0.3)
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_height)))(jnp.array([2.0, -1.0]))
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(log_height)))(jnp.array([2.0, -1.0]))
     assert values[0] == pytest.approx(np.log(2 / -np.expm1(-2)) - 0.6, abs=1e-5)
-    assert slopes[0] == pytest.approx(0.5 - 1 / np.expm1(2) - 0.3, abs=1e-4)
+    assert derivatives[0] == pytest.approx(0.5 - 1 / np.expm1(2) - 0.3, abs=1e-4)
     assert np.isnan(values[1])
 
 

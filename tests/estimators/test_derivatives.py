@@ -16,7 +16,7 @@ X = np.random.default_rng(3).beta(0.6, 1.3, 30)
 KEY = jax.random.key(0)
 
 
-def assert_slopes(function, *arguments):
+def assert_derivatives(function, *arguments):
     """In a random direction for each argument in turn, forward and in reverse."""
     rng, step = np.random.default_rng(0), 1e-7
     arguments = [np.asarray(argument, float) for argument in arguments]
@@ -105,13 +105,13 @@ WITH_OG = {"og", "nested", "og in steps"}
 @pytest.mark.parametrize("name", slow_but_for(["step", "histogram"], SETTINGS))
 def test_every_setting(name):
     function, *settings = SETTINGS[name]
-    assert_slopes(function, X, *settings)
+    assert_derivatives(function, X, *settings)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name not in WITH_OG])
 def test_every_function(name):
-    assert_slopes(CASES[name].function, 0.4, X)
+    assert_derivatives(CASES[name].function, 0.4, X)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_the_grenander_fit_in_its_data_and_its_bounds(lower, upper, extend):
         )
         return fit.log_prob(0.9 * x), fit.cdf(jnp.array([0.2, 0.97])), fit.breakpoints
 
-    assert_slopes(fit, 0.9 * X, [1.0, 1.0])
+    assert_derivatives(fit, 0.9 * X, [1.0, 1.0])
 
 
 def test_the_grenander_fit_by_hand_and_to_second_order():
@@ -139,8 +139,8 @@ def test_the_grenander_fit_by_hand_and_to_second_order():
         return jm.grenander(jnp.stack([x, 0.9])).log_prob(0.0)  # -log(2 x), while x < 0.45
 
     for x in (0.2, 1e-100):
-        slopes = jax.grad(log_height)(x), jax.grad(jax.grad(log_height))(x)
-        np.testing.assert_allclose(slopes, [-1 / x, 1 / x**2], 1e-12)
+        derivatives = jax.grad(log_height)(x), jax.grad(jax.grad(log_height))(x)
+        np.testing.assert_allclose(derivatives, [-1 / x, 1 / x**2], 1e-12)
 
 
 @on_either_path
@@ -159,7 +159,7 @@ def test_the_prior_of_many_experts_in_streams_pieces_and_steps():
 
     prior = np.linspace(1, 3, 40)
     for function in (whole, pieces, jax.grad(lambda prior: whole(prior)[:, ::2].sum())):
-        assert_slopes(function, prior)
+        assert_derivatives(function, prior)
     forward, reverse = (jax.jit(jacobian(whole))(prior) for jacobian in (jax.jacfwd, jax.jacrev))
     np.testing.assert_allclose(forward, reverse, 0, 1e-12)
 
@@ -200,4 +200,4 @@ def test_other_settings_beside_og_are_right_and_quiet():
         mixture = jm.Mixture([jm.OnlineGrenander(0.2), jm.OnlineSpline(), c.power(a)], prior)
         return mixture.log_likelihoods(X), stepped(mixture, X)
 
-    assert_slopes(function, 0.6, [0.2, 0.1, 0.3])
+    assert_derivatives(function, 0.6, [0.2, 0.1, 0.3])

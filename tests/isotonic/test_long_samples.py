@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmono as jm
-from jaxmono.kernels.schedules.sorting import sorted_together
+from jaxmono.kernels.plain.sorting import sorted_together
 from marks import slow
 from oracles import weighted_grenander
 

@@ -1,4 +1,4 @@
-"""The kernel and the array schedule against a fresh fit at every step."""
+"""The kernel and the plain JAX version against a fresh fit at every step."""
 
 import functools
 

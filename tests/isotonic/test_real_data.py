@@ -59,8 +59,8 @@ def test_a_regression_whose_weights_add_up_to_more_than_a_float(x, dtype):
     huge = limits.max * np.array([1, 0.5, 0.75, 1], dtype)
     fit = jm.isotonic_regression(y, huge, x=x)
     np.testing.assert_allclose(fit, [2000 / 9] * 3 + [500], rtol=1e-6)
-    slopes = jax.grad(lambda y: jm.isotonic_regression(y, huge, x=x)[0])(y)
-    np.testing.assert_allclose(slopes, [4 / 9, 2 / 9, 3 / 9, 0], rtol=1e-6)
+    derivatives = jax.grad(lambda y: jm.isotonic_regression(y, huge, x=x)[0])(y)
+    np.testing.assert_allclose(derivatives, [4 / 9, 2 / 9, 3 / 9, 0], rtol=1e-6)
     # The lightest weights keep their ratios beside a huge one.
     mixed = np.r_[limits.tiny * np.array([1024, 512, 768]), limits.max / 2**20].astype(dtype)
     np.testing.assert_allclose(jm.isotonic_regression(y, mixed, x=x), fit, rtol=1e-6)
@@ -125,8 +125,8 @@ def test_many_small_weights_do_not_drift_in_float32():
         heights = fit(x, weights=np.repeat([0.1, 0.3], [900_000, 100_000])).heights
         np.testing.assert_allclose(heights[:2], [3, 1 / 3], rtol=1e-5)
     np.testing.assert_allclose(jm.isotonic_regression(x + 0.1, x=x), x + 0.1, rtol=1e-5)
-    slopes = jax.grad(lambda y: jm.isotonic_regression(y, x=x[-9999:]).sum())(x[:9999])
-    np.testing.assert_allclose(slopes, 1, rtol=1e-3)
+    derivatives = jax.grad(lambda y: jm.isotonic_regression(y, x=x[-9999:]).sum())(x[:9999])
+    np.testing.assert_allclose(derivatives, 1, rtol=1e-3)
 
 
 @pytest.mark.parametrize("support", [(0, 1), HALF_LINE, (1000, 5000)])

@@ -1,4 +1,4 @@
-"""The schedules as an accelerator gets them: their answers, and the loops that they lower to."""
+"""The plain JAX code as an accelerator gets it: its answers, and the loops that it lowers to."""
 
 import functools
 import re
@@ -13,10 +13,10 @@ import jaxmono as jm
 import oracles
 import streams
 from jaxmono.estimators import spline_model
+from jaxmono.kernels.plain import hull_tree
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.hindsight import best_log_likelihoods
 from jaxmono.kernels.runtime import dispatch
-from jaxmono.kernels.schedules import hull_tree
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.hindsight import best_log_likelihoods
 from jaxmono.studies.regret import hindsight
 
 pytestmark = pytest.mark.slow
@@ -27,9 +27,9 @@ c = jm.calibrators
 @pytest.fixture(scope="class")
 def _as_on_an_accelerator():
     with pytest.MonkeyPatch.context() as patch:
-        lower = dispatch._lower_schedule
+        lower = dispatch._lower_plain
         patch.setattr(dispatch.library, "is_ready", lambda: False)
-        patch.setattr(dispatch, "_lower_schedule", lambda *a, call, **_: lower(*a, call=call))
+        patch.setattr(dispatch, "_lower_plain", lambda *a, call, **_: lower(*a, call=call))
         jax.clear_caches()
         yield
     jax.clear_caches()
@@ -73,11 +73,7 @@ class TestAnswers:
         steep = jm.experts.geometric(ratios=[0.95, 0.5, 0.1, 1e-3, 1e-6])
         swapped = ea._with(table=ea.table._with(experts=steep))
         found = np.asarray(swapped.log_likelihoods(x.astype("f")))
-        # It takes them for mild, so it may give up once they have drifted apart, but not before.
-        answered = np.isfinite(found)
-        print(answered.sum())
-        assert answered[:32].all()
-        close(found[answered], oracles.aggregation(steep, x)[answered])
+        close(found, oracles.aggregation(steep, x))
 
     @pytest.mark.parametrize("dtype", [np.float64], indirect=True)
     def test_a_mixture_of_few(self, dtype, tolerance, rng):
@@ -124,8 +120,8 @@ class TestAnswers:
         close(found, [np.log(oracles.height_at(*fit)).sum() for fit in fits])
 
 
-def trips(function, shape, dtype=np.float32):
-    """The trips of all loops in the program for a GPU, and its loops of unknown length."""
+def iterations(function, shape, dtype=np.float32):
+    """The iterations of all loops in the program for a GPU, and its loops of unknown length."""
     lowered = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, dtype))
     module = lowered.lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {op.attributes["sym_name"].value: op for op in module.body.operations
@@ -168,15 +164,15 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("name", LOOPS)
-def test_no_loop_takes_a_trip_for_each_observation(name):
+def test_no_loop_takes_an_iteration_for_each_observation(name):
     function, most, waits = LOOPS[name]
-    found = trips(function, (20_000,))
+    found = iterations(function, (20_000,))
     assert found[0] <= most
     assert found[1] == waits
 
 
 def test_a_sequential_learner_has_no_loop_inside_its_step():
-    assert trips(scores(jm.OnlineGradient), (500,)) == [500, 0]
+    assert iterations(scores(jm.OnlineGradient), (500,)) == [500, 0]
 
 
 def test_the_hull_tree_s_indices_do_not_overflow(x64):
@@ -193,6 +189,6 @@ def test_the_hull_tree_s_indices_do_not_overflow(x64):
         return tree.moved(hull_tree._Cursor(row, 0.0), row < 0, row > 0).row
 
     assert right_child(np.int32(levels * n - 9)) == levels * n - 8
-    assert trips(scores(jm.OnlineGrenander), (71_000_000,), np.float64)[1] == 1
+    assert iterations(scores(jm.OnlineGrenander), (71_000_000,), np.float64)[1] == 1
     with pytest.raises(ValueError, match="72,000,000 is too long"):
-        trips(scores(jm.OnlineGrenander), (72_000_000,), np.float64)
+        iterations(scores(jm.OnlineGrenander), (72_000_000,), np.float64)

@@ -12,8 +12,8 @@ from packaging import tags
 import jaxmono as jm
 from jaxmono.cli.main import main
 from jaxmono.kernels.native import build, library
+from jaxmono.kernels.plain.draws import random_bits
 from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.schedules.draws import random_bits
 
 needs_kernels = pytest.mark.skipif(not (build.BUILT / build.STAMP).exists(), reason="not built")
 
@@ -51,7 +51,7 @@ def test_with_no_working_compiler_there_is_one_warning(compiler, folder, monkeyp
     with pytest.warns(RuntimeWarning, match=r"not built.*install a C\+\+17 compiler") as caught:
         assert fit() == fit() == [1, 1]
     assert len(caught) == 1
-    assert "array schedules: the kernels were not built" in version(capsys)
+    assert "plain JAX: the kernels were not built" in version(capsys)
 
 
 @needs_kernels
@@ -59,7 +59,7 @@ def test_with_no_working_compiler_there_is_one_warning(compiler, folder, monkeyp
 def test_the_kernels_can_be_switched_off(stocked, monkeypatch, capsys):
     monkeypatch.setenv("JAXMONO_KERNELS", "0")
     assert (fit(), library.is_ready()) == ([1, 1], False)
-    assert "array schedules: JAXMONO_KERNELS=0" in version(capsys)
+    assert "plain JAX: JAXMONO_KERNELS=0" in version(capsys)
 
 
 @needs_kernels
@@ -94,7 +94,7 @@ def test_random_bits_are_jax_s_own(partitionable):
 
 
 @needs_kernels
-def test_a_jax_that_cannot_lower_the_kernels_gets_the_schedules(monkeypatch):
+def test_a_jax_that_cannot_lower_the_kernels_gets_plain_jax(monkeypatch):
     monkeypatch.delattr(jax.ffi, "ffi_lowering")
     jax.clear_caches()
     with pytest.warns(RuntimeWarning, match="cannot call the kernels.*ffi_lowering"):

@@ -161,7 +161,7 @@ def test_bayes_and_fixed_share(donors, kernel, dtype, tolerance, rng):
         close(special.log_softmax(head.astype(float) + rest), logs, tolerance)
 
 
-def test_single_bayes_steps_and_slopes(kernel, dtype, tolerance, rng):
+def test_single_bayes_steps_and_derivatives(kernel, dtype, tolerance, rng):
     for log_prior, rows, index in tables(rng, dtype):
         head, rest, logs = (
             log_prior,
@@ -175,14 +175,14 @@ def test_single_bayes_steps_and_slopes(kernel, dtype, tolerance, rng):
             close(log_f, expected, tolerance)
             logs.append(after)
         close(special.log_softmax(head.astype(float) + rest), logs[-1], tolerance)
-        slopes, given = np.diff(np.exp(logs), axis=0), [log_prior, 0 * rest, rows, index[:40]]
+        derivatives, given = np.diff(np.exp(logs), axis=0), [log_prior, 0 * rest, rows, index[:40]]
         direction, coefficients = (
-            rng.normal(size=size).astype(dtype) for size in slopes.shape[::-1]
+            rng.normal(size=size).astype(dtype) for size in derivatives.shape[::-1]
         )
-        pushed = kernel("bayes_push", [*given, direction], (len(slopes), dtype))[0]
-        close(pushed, slopes @ direction, tolerance)
+        pushed = kernel("bayes_push", [*given, direction], (len(derivatives), dtype))[0]
+        close(pushed, derivatives @ direction, tolerance)
         pulled = kernel("bayes_pull", [*given, coefficients], (len(head), dtype))[0]
-        close(pulled, coefficients @ slopes, tolerance)
+        close(pulled, coefficients @ derivatives, tolerance)
 
 
 def test_members_that_come_back_from_any_distance(kernel, dtype, tolerance):
@@ -299,7 +299,7 @@ def test_nonsense_is_safe_and_never_looks_like_an_answer(kernel, dtype, rng):
             assert np.isnan(found[np.maximum.accumulate(np.isnan(y))]).all()
 
 
-def test_a_call_that_does_not_fit_is_refused_at_the_door(kernel, rng):
+def test_a_call_that_does_not_fit_is_refused(kernel, rng):
     x, like = np.ones(5, np.float32), (5, np.float32)
     for call, words in (
         (("absent", [x], like), "'absent' does not exist"),

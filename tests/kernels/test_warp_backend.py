@@ -83,7 +83,7 @@ class TestChoice:
             assert takes_warp()
             assert lowered().compile()(Y).tolist() == FIT
 
-    def test_an_export_takes_the_schedule(self):
+    def test_an_export_takes_the_plain(self):
         exported = jax.export.export(jax.jit(jm.isotonic_regression), platforms=["cpu", "cuda"])(Y)
         assert "jaxmono_warp" not in exported.mlir_module()
         assert exported.call(Y).tolist() == FIT
@@ -110,7 +110,7 @@ class TestChoice:
             return pooled._replace(fit=pooled.fit.at[-1].add(0.01))
 
         monkeypatch.setattr(pooling, "METHOD", pooling.METHOD._replace(run=off_a_little))
-        self.falls_back("the Warp kernel pooling disagreed with its schedule")
+        self.falls_back("the Warp kernel pooling disagreed with its plain version")
 
     def test_nor_is_one_that_does_not_compile(self, monkeypatch):
         def broken(*_):
@@ -134,9 +134,9 @@ def test_an_old_driver_is_named(monkeypatch, capsys):
     monkeypatch.setattr(wp, "get_cuda_driver_version", lambda: (12, 4))
     with pytest.raises(SystemExit):
         main(["--version"])
-    cause = "CUDA: array schedules: Warp needs a driver for CUDA 13, and this one is for CUDA 12.4"
+    cause = "CUDA: plain JAX: Warp needs a driver for CUDA 13, and this one is for CUDA 12.4"
     assert cause in capsys.readouterr().out
     monkeypatch.setattr(wp, "is_cuda_available", lambda: True)
     assert dispatch.descriptions()["cuda"] == f"kernels in Warp {wp.__version__}"
     monkeypatch.setenv("JAXMONO_KERNELS", "0")
-    assert dispatch.descriptions()["cuda"] == "array schedules: JAXMONO_KERNELS=0"
+    assert dispatch.descriptions()["cuda"] == "plain JAX: JAXMONO_KERNELS=0"

@@ -32,7 +32,7 @@ def test_no_answer_depends_on_the_order_of_threads_and_no_index_strays(tmp_path)
         ]
         for dtype, tolerance in ((np.float32, 1e-4), (np.float64, 1e-9)):
             runs = [pool.submit(warp_runs.answers, dtype) for pool in (usual, strict)]
-            expected = usual.submit(warp_runs.answers, dtype, by_schedule=True).result()
+            expected = usual.submit(warp_runs.answers, dtype, by_plain=True).result()
             forwards, backwards = (run.result() for run in runs)
             np.testing.assert_equal(backwards, forwards)
             for name, arrays in expected.items():
@@ -106,7 +106,7 @@ def test_a_batch_past_the_limit_is_split(either_path, monkeypatch):
     assert 1 < max(count for count, _ in shapes) < len(x)
 
 
-def test_one_stream_past_the_limit_is_left_to_the_schedule():
+def test_one_stream_past_the_limit_is_left_to_the_plain():
     huge = {"y": jax.ShapeDtypeStruct((2**31,), np.float32)}
     with pytest.raises(backend.UnsuitedError):
         calls.launched([], {}, huge)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxmono as jm
 from jaxmono.live import draws
-from jaxmono.live.history import History, exact
+from jaxmono.live.sorted_scores import History, exact
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmono.safeguards.doubt.DataWarning")
 

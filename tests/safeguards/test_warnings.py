@@ -107,14 +107,14 @@ def test_pit_values_of_counts(share, fault, rng):
 
 @pytest.mark.parametrize(("n", "horizon", "lag"), [(25, 6, 1), (60, 12, 3), (100, 12, 4)])
 def test_a_lag_too_short_for_a_short_series(n, horizon, lag, rng):
-    def doubted(horizon):
+    def warned_of(horizon):
         sums = rng.normal(size=n + horizon).cumsum()
         record = Record("pit", lag)
         record.add(stats.norm.cdf((sums[horizon:] - sums[:-horizon]) / horizon**0.5), 0, False)
         return bool({"overlap", "order"} & record.doubts(rejected=True).keys())
 
-    assert np.mean([doubted(horizon) for _ in range(200)]) > 0.8
-    assert np.mean([doubted(lag) for _ in range(200)]) < 0.06
+    assert np.mean([warned_of(horizon) for _ in range(200)]) > 0.8
+    assert np.mean([warned_of(lag) for _ in range(200)]) < 0.06
 
 
 def test_a_sample_is_the_same_however_the_stream_is_cut(rng):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxmono as jm
 import oracles
-from jaxmono.kernels.schedules.ranks import count_earlier
+from jaxmono.kernels.plain.ranks import count_earlier
 
 
 @pytest.mark.optimised

@@ -1,6 +1,6 @@
 // A hull that takes O(log² n) for an observation on any stream. hull_tree.py explains the method.
 //
-// The array schedule keeps every version of each node. This keeps only the latest.
+// The plain JAX version keeps every version of each node. This keeps only the latest.
 #pragma once
 
 #include "hull.h"

@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "bayes.h"
-#include "bayes_slopes.h"
+#include "bayes_derivatives.h"
 #include "draws.h"
 #include "fixed_share.h"
 #include "grenander.h"

@@ -63,7 +63,7 @@ def choice() -> Choice:
 def description() -> str:
     """What a CPU runs, in a few words."""
     library, reason, _ = choice()
-    return f"compiled kernels, {reason}" if library else f"array schedules: {reason}"
+    return f"compiled kernels, {reason}" if library else f"plain JAX: {reason}"
 
 
 @functools.cache
@@ -81,7 +81,7 @@ def is_ready() -> bool:
         else:
             return True
     if wanted:
-        switch.warn_of_schedules(reason, _REMEDY)
+        switch.warn_of_fallback(reason, _REMEDY)
     return False
 
 

@@ -1,8 +1,8 @@
 """How every operation is dispatched, batched, sharded and differentiated.
 
 An operation is a function of one stream. It stays one JAX primitive until the program is
-lowered, and only then becomes its C++ kernel, its Warp kernels or its array schedule. `vmap`
-just records the batch, so all three see the same axes, and derivatives are the schedule's own.
+lowered, and only then becomes its C++ kernel, its Warp kernels or its plain JAX version. `vmap`
+just records the batch, so all three see the same axes, and derivatives are the plain version's own.
 """
 
 import dataclasses
@@ -24,12 +24,12 @@ from jaxmono.kernels.runtime import custom_calls, switch
 from jaxmono.kernels.runtime.sharding import varying_together
 from jaxmono.kernels.warp import backend
 
-# What a schedule is traced for.
+# What a plain version is traced for.
 Target = Literal["accelerator", "cpu", "derivative"]
 
 
 def unrolling(target: Target) -> int:
-    """Steps for each trip of a sequential loop. An accelerator's trip costs launches of its own."""
+    """Steps for each iteration of a loop. On an accelerator each costs launches of its own."""
     return 2 if target == "accelerator" else 1
 
 
@@ -38,13 +38,13 @@ class Operation:
     """Call one with pytrees of arrays, and with hashable settings by keyword."""
 
     kernel: str | None  # its name in native/kernels.h, where arrays come in the order of leaves
-    schedule: Callable[..., Any]  # the definition, in plain JAX
+    plain: Callable[..., Any]  # the definition, in plain JAX
     results: Callable[..., Any]  # from the same arguments, the results' shapes and dtypes
     # On a CPU, whether one stream's arrays fill the cache, so that streams should take turns.
     in_turns: bool = False
-    # Whether the schedule takes a `target`, by which to size its blocks and loops.
+    # Whether the plain version takes a `target`, by which to size its blocks and loops.
     tuned: bool = False
-    # Whether the schedule takes `streams`, the number in its batch, where that is known.
+    # Whether the plain version takes `streams`, the number in its batch, where that is known.
     sized: bool = False
     # From places among the operands' leaves, to those of results that may take their memory.
     in_place: tuple[tuple[int, int], ...] = ()
@@ -53,9 +53,9 @@ class Operation:
     # From the operands' shapes and dtypes, the bytes that its kernel allocates for one stream.
     scratch: Callable[..., int] = lambda *operands: 0
     warp: str | None = None  # the file in warp/ that has its kernels for a GPU
-    # From the number of streams and one's operands, whether those beat its schedule on a GPU.
+    # From the number of streams and one's operands, whether those beat its plain version on a GPU.
     warp_pays: Callable[..., bool] = lambda streams, *operands: True
-    # If it is only a custom call and has no schedule, this lowers it for a platform.
+    # If it is only a custom call and has no plain version, this lowers it for a platform.
     lowering: Callable[..., Any] | None = None
 
     def __call__(self, *operands: Any, **settings: Any) -> Any:
@@ -83,7 +83,7 @@ class _Call(NamedTuple):
     axes: tuple[_Axis, ...] = ()  # from the outermost
 
     def __repr__(self) -> str:
-        return self.operation.kernel or self.operation.schedule.__name__
+        return self.operation.kernel or self.operation.plain.__name__
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -104,10 +104,10 @@ class _Call(NamedTuple):
         ]
         return jax.tree.unflatten(self.structure, likes)
 
-    def schedule(self, *arrays: Array, target: Target, in_turns: bool = False) -> list[Array]:
+    def plain(self, *arrays: Array, target: Target, in_turns: bool = False) -> list[Array]:
         told: dict[str, Any] = {"target": target} if self.operation.tuned else {}
         told |= {"streams": self.streams} if self.operation.sized else {}
-        function = functools.partial(self.operation.schedule, **told)
+        function = functools.partial(self.operation.plain, **told)
         return self.over_batch(function, *arrays, in_turns=in_turns)
 
     def over_batch(
@@ -189,14 +189,14 @@ def _batch(_: Any, arrays: Sequence[Array], dims: Sequence[int | None], *, call:
 def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> Any:
     moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
 
-    def schedule(chosen: dict[int, Array]) -> list[Array]:
+    def plain(chosen: dict[int, Array]) -> list[Array]:
         arrays = (chosen.get(i, primal) for i, primal in enumerate(primals))
-        return varying_together(call.schedule(*arrays, target="derivative"), primals)
+        return varying_together(call.plain(*arrays, target="derivative"), primals)
 
-    results, slopes = jax.jvp(schedule, ({i: primals[i] for i in moving},), (moving,))
+    results, derivatives = jax.jvp(plain, ({i: primals[i] for i in moving},), (moving,))
     return results, [
-        ad.Zero(jax.typeof(slope)) if slope.dtype == jax.dtypes.float0 else slope
-        for slope in slopes
+        ad.Zero(jax.typeof(derivative)) if derivative.dtype == jax.dtypes.float0 else derivative
+        for derivative in derivatives
     ]
 
 
@@ -213,15 +213,15 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
     return [None] * len(fixed) + [result.sum(axis=shared)]
 
 
-def _lower_schedule(
+def _lower_plain(
     context: Any, *values: Any, call: _Call, target: Target = "accelerator", in_turns: bool = False
 ) -> Any:
-    schedule = functools.partial(call.schedule, target=target, in_turns=in_turns)
-    return mlir.lower_fun(schedule, multiple_results=True)(context, *values)
+    plain = functools.partial(call.plain, target=target, in_turns=in_turns)
+    return mlir.lower_fun(plain, multiple_results=True)(context, *values)
 
 
 def _lower_kernel(context: Any, values: Sequence[Any], call: _Call, platform: str) -> Any:
-    """Lower a call to the kernels of a platform, or return None if it must take its schedule."""
+    """Lower a call to the kernels of a platform, or return None if it has none to run."""
     if not switch.allows_kernels() or any(0 in aval.shape for aval in context.avals_in):
         return None
     if platform == "cuda" or switch.setting() == switch.WARP:
@@ -234,29 +234,29 @@ def _lower(context: Any, *values: Any, call: _Call, platform: str) -> Any:
     if call.operation.lowering:
         return call.operation.lowering(context, values, call, platform)
     on_cpu, in_turns = platform == "cpu", False
-    # This leans on parts of JAX that may change in any release, and a schedule needs none of them.
+    # This leans on parts of JAX that may change in any release. Plain JAX needs none of them.
     try:
         # An exported program must run where jaxmono is not installed.
         if not context.module_context.lowering_parameters.for_export:
             in_turns = (
                 on_cpu and call.operation.in_turns and custom_calls.partitions_of(context) == 1
             )
-            # A context serves only once, and the schedule may yet need this one.
+            # A context serves only once, and the plain version may yet need this one.
             if (results := _lower_kernel(context.replace(), values, call, platform)) is not None:
                 return results
     except Warning:  # which the user has made an error
         raise
     except Exception as error:
-        switch.warn_of_schedules(
+        switch.warn_of_fallback(
             f"JAX {jax.__version__} cannot call the kernels ({error!r:.200})", "Upgrade jaxmono"
         )
     target: Target = "cpu" if on_cpu else "accelerator"
-    return _lower_schedule(context, *values, call=call, target=target, in_turns=in_turns)
+    return _lower_plain(context, *values, call=call, target=target, in_turns=in_turns)
 
 
 batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, _lower_schedule)
+mlir.register_lowering(_primitive, _lower_plain)
 for _platform in ("cpu", "cuda"):
     mlir.register_lowering(_primitive, functools.partial(_lower, platform=_platform), _platform)

@@ -118,12 +118,12 @@ def varying_together(tree: T, *others: Any) -> T:
     return jax.tree.map(widen, tree)
 
 
-def _loop_state(state: T, trip: Callable[[T], Any], inputs: Any = None) -> T:
-    """A loop's first state, varying as its inputs do and as whatever a trip closes over."""
+def _loop_state(state: T, iteration: Callable[[T], Any], inputs: Any = None) -> T:
+    """A loop's first state, varying as its inputs do and as whatever an iteration closes over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
     state = varying_together(state, inputs)
-    return varying_together(state, jax.make_jaxpr(trip)(state).consts)
+    return varying_together(state, jax.make_jaxpr(iteration)(state).consts)
 
 
 def scan(
@@ -131,7 +131,7 @@ def scan(
 ) -> tuple[T, Any]:
     """`lax.scan`, with its state typed as `shard_map` requires."""
 
-    def trip(state: T) -> Any:
+    def iteration(state: T) -> Any:
         return step(
             state, jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), inputs)
         )
@@ -140,7 +140,7 @@ def scan(
         after, output = step(state, item)
         return varying_together(after, state), output
 
-    return lax.scan(typed, _loop_state(state, trip, inputs), inputs, **options)
+    return lax.scan(typed, _loop_state(state, iteration, inputs), inputs, **options)
 
 
 def repeat(times: Any, step: Callable[[T], T], state: T, **options: Any) -> T:

@@ -11,7 +11,7 @@ import jax
 # Values of JAXMONO_KERNELS: for no kernels at all, and for the GPU's kernels on every platform.
 OFF, WARP = ("0", "false", "no", "off"), "warp"
 
-_schedules_only = contextvars.ContextVar("schedules_only", default=False)
+_plain_only = contextvars.ContextVar("plain_only", default=False)
 
 
 def setting() -> str:
@@ -20,22 +20,22 @@ def setting() -> str:
 
 def allows_kernels() -> bool:
     """Whether the program that is being lowered may call any kernel."""
-    return setting() not in OFF and not _schedules_only.get()
+    return setting() not in OFF and not _plain_only.get()
 
 
 def lowered_without_kernels(function: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered:
-    """A function's program with every operation as its schedule, to compare a kernel with."""
-    token = _schedules_only.set(True)
+    """A function's program with every operation as its plain version, to compare a kernel with."""
+    token = _plain_only.set(True)
     try:
         # A new function keeps this program apart from the usual one in JAX's caches.
         return jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
     finally:
-        _schedules_only.reset(token)
+        _plain_only.reset(token)
 
 
-def warn_of_schedules(reason: str, remedy: str) -> None:
+def warn_of_fallback(reason: str, remedy: str) -> None:
     warnings.warn(
-        f"jaxmono is running its slower array schedules, because {reason}. {remedy};"
+        f"jaxmono is running its slower plain JAX code, because {reason}. {remedy};"
         " or set JAXMONO_KERNELS=0 to silence this.",
         RuntimeWarning,
         stacklevel=1,

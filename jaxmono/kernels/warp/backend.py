@@ -26,29 +26,33 @@ class UnsuitedError(Exception):
 class Method(NamedTuple):
     """What each method's file has under the name `METHOD`."""
 
-    run: Callable[..., Any]  # takes one stream as the schedule does, and gives the same results
+    run: Callable[
+        ..., Any
+    ]  # takes one stream as the plain version does, and gives the same results
     # From the shapes and dtypes of one stream's operands: a small batch of hard ones, on which
     # `run` launches the same kernels. It also gives the settings for them.
     example: Callable[..., Any]
-    compared: Callable[[Any], Any] = lambda results: results  # what must agree with the schedule
+    compared: Callable[[Any], Any] = lambda results: (
+        results
+    )  # what must agree with the plain version
 
 
 def description(platform: str) -> str:
     """What Warp does for a platform, in a few words."""
     if switch.setting() in switch.OFF:
-        return f"array schedules: JAXMONO_KERNELS={switch.setting()}"
+        return f"plain JAX: JAXMONO_KERNELS={switch.setting()}"
     if obstacle := startup.obstacle(on_gpu=platform == "cuda"):
-        return f"array schedules: {obstacle}"
+        return f"plain JAX: {obstacle}"
     return f"kernels in Warp {importlib.import_module('warp').__version__}"
 
 
 @functools.cache
 def _warn_once(reason: str) -> None:
-    switch.warn_of_schedules(reason, _REMEDY)
+    switch.warn_of_fallback(reason, _REMEDY)
 
 
 def _check(operation: Any, method: Method, example: Any, device: Any) -> str | None:
-    """Run the kernels on a device and the schedule on the host, and say what went wrong."""
+    """Run the kernels on a device and the plain version on the host, and say what went wrong."""
     operands, settings = example
     dtype = jax.tree.leaves(operands)[0].dtype
 
@@ -63,15 +67,15 @@ def _check(operation: Any, method: Method, example: Any, device: Any) -> str | N
         except Exception as error:  # A compiler or a driver can fail in any way.
             return f"did not compile or run ({error!r:.300})"
         operands = jax.device_put(operands, host_device())
-        schedule = switch.lowered_without_kernels(answers(operation), *operands)
+        plain = switch.lowered_without_kernels(answers(operation), *operands)
         on_cpu = host_device().platform == "cpu"
         options = known_options(xla_backend_optimization_level=0) if on_cpu else None
-        expected = jax.device_get(schedule.compile(options)(*operands))
+        expected = jax.device_get(plain.compile(options)(*operands))
     tolerance = _TOLERANCES[dtype.name]
     pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
     if all(np.allclose(*pair, tolerance, tolerance, equal_nan=True) for pair in pairs):
         return None
-    return "disagreed with its schedule"
+    return "disagreed with its plain version"
 
 
 _faults: dict[Any, str | None] = {}
@@ -89,7 +93,7 @@ def _fault(operation: Any, method: Method, example: Any, device: Any) -> str | N
 
 
 def lower(context: Any, values: Sequence[Any], call: Any, platform: str) -> Any:
-    """Lower a call to its Warp kernels, or return None if it must take its schedule."""
+    """Lower a call to its Warp kernels, or return None if it must take its plain version."""
     operation = call.operation
     if operation.warp is None:
         return None

@@ -1,4 +1,4 @@
-"""The fit within bounds, read off a hull's tree. `schedules/bounded.py` explains the method."""
+"""The fit within bounds, read off a hull's tree. `plain/bounded.py` explains the method."""
 
 import functools
 from types import SimpleNamespace
@@ -8,7 +8,7 @@ import numpy as np
 import warp as wp
 from jax import Array
 
-from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.warp.arithmetic import INFINITY, NAN, precision
 from jaxmono.kernels.warp.hull_tree import searches
 from jaxmono.kernels.warp.intrinsics import fma

@@ -28,14 +28,14 @@ BLOCK = 64
 LIMIT = 2**31
 
 
-def unrolling(trips: int) -> Any:
-    """A decorator of kernels, which writes out loops of up to so many trips.
+def unrolling(iterations: int) -> Any:
+    """A decorator of kernels, which writes out loops of up to so many iterations.
 
     A kernel's arrays are [streams, items], and so are its threads. A thread's own vectors stay in
     registers only if every loop over them is written out. A card would fuse products with sums
     where the tests' CPU does not, so only `fma` may do that.
     """
-    options = {"fuse_fp": False, "enable_backward": False, "max_unroll": trips}
+    options = {"fuse_fp": False, "enable_backward": False, "max_unroll": iterations}
     return wp.kernel(module="unique", module_options=options, grid_stride=False)
 
 

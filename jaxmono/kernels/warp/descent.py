@@ -9,8 +9,8 @@ import numpy as np
 import warp as wp
 from jax import Array
 
-from jaxmono.kernels.schedules import descent
-from jaxmono.kernels.schedules.bayes import Scores
+from jaxmono.kernels.plain import descent
+from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.warp import examples, stepping
 from jaxmono.kernels.warp.arithmetic import Ints, fused, precision, sum_of
 from jaxmono.kernels.warp.backend import Method

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmono.kernels.schedules.bayes import Scores
-from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.plain.bayes import Scores
+from jaxmono.kernels.plain.bounded import Bounds
 
 # A batch of operands, and the settings for them.
 Example = tuple[tuple[Any, ...], dict[str, Any]]

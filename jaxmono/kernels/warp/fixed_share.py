@@ -9,7 +9,7 @@ import warp as wp
 from jax import Array
 
 from jaxmono.core.numerics import LongSum, log_sum_exp
-from jaxmono.kernels.schedules.bayes import Scores
+from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.warp import examples, stepping
 from jaxmono.kernels.warp.arithmetic import INFINITY, Ints, precision
 from jaxmono.kernels.warp.backend import Method

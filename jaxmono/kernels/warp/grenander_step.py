@@ -8,8 +8,8 @@ import numpy as np
 import warp as wp
 from jax import Array
 
-from jaxmono.kernels.schedules import online_grenander
-from jaxmono.kernels.schedules.bounded import Bounds
+from jaxmono.kernels.plain import online_grenander
+from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.warp import bounded, examples, halving, hull_tree
 from jaxmono.kernels.warp.arithmetic import Ints, precision
 from jaxmono.kernels.warp.backend import Method

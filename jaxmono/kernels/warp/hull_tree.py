@@ -1,4 +1,4 @@
-"""Hulls as trees of bridges, which `schedules/hull_tree.py` explains.
+"""Hulls as trees of bridges, which `plain/hull_tree.py` explains.
 
 A *row* of a tree is a node, or one version of it. It has a bridge, with counts from the node's own
 first point, and links to its children. A node with one empty child is a copy of the other, so no

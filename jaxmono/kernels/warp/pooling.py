@@ -1,6 +1,6 @@
 """Isotonic regression: by a stack for a short stream, and by a tree of joins for a long one.
 
-`schedules/pooling.py` explains a join's level, and the excess of a fit over a value. A node of the
+`plain/pooling.py` explains a join's level, and the excess of a fit over a value. A node of the
 tree keeps its level, so a value's fit is that value clamped by the levels above it.
 """
 
@@ -14,7 +14,7 @@ import warp as wp
 from jax import Array
 from warp import float64
 
-from jaxmono.kernels.schedules import pooling
+from jaxmono.kernels.plain import pooling
 from jaxmono.kernels.warp import examples, halving
 from jaxmono.kernels.warp.arithmetic import Ints, precision
 from jaxmono.kernels.warp.backend import Method

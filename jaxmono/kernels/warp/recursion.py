@@ -8,7 +8,7 @@ import numpy as np
 import warp as wp
 from jax import Array
 
-from jaxmono.kernels.schedules.bayes import Scores
+from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.warp import examples, stepping
 from jaxmono.kernels.warp.arithmetic import Ints, fused, precision, sum_of
 from jaxmono.kernels.warp.backend import Method

@@ -1,6 +1,6 @@
 """Penalised spline fits, in three launches a refit: measure the fit, find its curvature, and step.
 
-`schedules/spline.py` defines the method, and `native/spline.h` has the words used here. Terms come
+`plain/spline.py` defines the method, and `native/spline.h` has the words used here. Terms come
 in *blocks* of four, and members are the last axis of every array. The curvature is a difference of
 large sums, so those are in float64. A member's fits do not depend on its weight, so the kernels
 only record each refit's coefficients and gain, and plain JAX mixes the members afterwards.
@@ -16,8 +16,8 @@ import warp as wp
 from jax import Array
 from warp import float64, mat44d, vec4d
 
+from jaxmono.kernels.plain.spline import Fit, Model, reweighed
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.spline import Fit, Model, reweighed
 from jaxmono.kernels.warp import examples
 from jaxmono.kernels.warp.arithmetic import INFINITY, Ints, fused, precision
 from jaxmono.kernels.warp.backend import Method, UnsuitedError
@@ -87,7 +87,7 @@ def _kernels(dtype: np.dtype, members: int, blocks: int, spans: int, span: int) 
         band: _DOUBLE.Fours,
         centres: _DOUBLE.Fours,
         scales: _DOUBLE.Reals,
-        slopes: Fours,
+        gradient: Fours,
     ) -> None:
         """Record the fit after so many refits, and what the next needs of it.
 
@@ -148,7 +148,7 @@ def _kernels(dtype: np.dtype, members: int, blocks: int, spans: int, span: int) 
         for block in range(blocks):
             mean, place = centre[block] * (float64(1) / total), block * members + member
             centres[stream, place] = mean
-            slopes[stream, place] = four(pull[block] - n * mean) - terms[block]
+            gradient[stream, place] = four(pull[block] - n * mean) - terms[block]
 
     @kernel
     def curve(
@@ -232,7 +232,7 @@ def _kernels(dtype: np.dtype, members: int, blocks: int, spans: int, span: int) 
         axes: Fours,
         curves: Reals,
         centres: _DOUBLE.Fours,
-        slopes: Fours,
+        gradient: Fours,
         curvature: Fours,
         after: Fours,
     ) -> None:
@@ -242,7 +242,7 @@ def _kernels(dtype: np.dtype, members: int, blocks: int, spans: int, span: int) 
             return
         step, weights = Terms(), own(blend, stream)
         for block in range(blocks):
-            step[block] = slopes[stream, block * members + member]
+            step[block] = gradient[stream, block * members + member]
         step = solve(own(curvature, stream), member, step)
         drift, damping, window, before = real(0), real(1), four(), four()
         for block in range(blocks):
@@ -280,7 +280,7 @@ def _run(fit: Fit, batches: Array, due: Array, model: Model) -> tuple[Fit, Array
     operands = {"due": due, "counts": counts, "totals": counts.sum(axis=1).astype(jnp.float64)}
     operands |= {"before": in_blocks(fit.terms), "axes": in_blocks(model.axes)}
     operands |= {"bases": model.base, "blend": model.blend}
-    sizes = {"after": rank, "slopes": rank, "curvature": 8 * blocks * (blocks + 1)}
+    sizes = {"after": rank, "gradient": rank, "curvature": 8 * blocks * (blocks + 1)}
     sizes["curves"] = (refits + 1) * knots
     doubles = {"gains": refits + 1, "band": 4 * knots, "centres": rank, "scales": 1}
     results = {

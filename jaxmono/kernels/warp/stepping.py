@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmono.kernels.schedules.bayes import Scores
+from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.warp.backend import UnsuitedError
 
-_MOST_MEMBERS = 512  # beyond which a thread takes longer over a step than the schedule does
+_MOST_MEMBERS = 512  # beyond which a thread takes longer over a step than the plain version does
 
 
 def fours_in(scores: Scores) -> int:

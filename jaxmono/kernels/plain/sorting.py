@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core.numerics import integer_like
+from jaxmono.kernels.plain.groups import group_sums
+from jaxmono.kernels.plain.search import count_below
 from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.schedules.groups import group_sums
-from jaxmono.kernels.schedules.search import count_below
 
 
-def _schedule(x: Array, target: Target) -> Array:
+def _plain(x: Array, target: Target) -> Array:
     if target == "derivative":
         return jnp.sort(x)
     # Such floats are in the order of their bits, which XLA sorts several times faster.
@@ -24,7 +24,7 @@ def _scratch(x: Array) -> int:
 
 
 # From [n] to [n]. No value may have its sign bit set, as -0.0 has.
-sort_positive = Operation("sort", _schedule, lambda x: x, tuned=True, scratch=_scratch)
+sort_positive = Operation("sort", _plain, lambda x: x, tuned=True, scratch=_scratch)
 
 
 def with_shares(ordered: Array, x: Array, shares: Array) -> tuple[Array, Array]:
@@ -33,13 +33,13 @@ def with_shares(ordered: Array, x: Array, shares: Array) -> tuple[Array, Array]:
     return ordered, group_sums(shares, count_below(ordered, x), x.size)
 
 
-def _weighted_schedule(x: Array, shares: Array) -> tuple[Array, Array]:
+def _weighted_plain(x: Array, shares: Array) -> tuple[Array, Array]:
     return with_shares(sort_positive(x), x, shares)
 
 
 # `with_shares` for points that `sort_positive` can take.
 sort_weighted = Operation(
-    "sort_weighted", _weighted_schedule, lambda *pair: pair, scratch=lambda x, _: 2 * _scratch(x)
+    "sort_weighted", _weighted_plain, lambda *pair: pair, scratch=lambda x, _: 2 * _scratch(x)
 )
 
 

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmono.kernels.plain import bounded
+from jaxmono.kernels.plain.bounded import Bounds, Edge, Scaling, Turn, Vertex
 from jaxmono.kernels.runtime.dispatch import Target
 from jaxmono.kernels.runtime.sharding import repeat, scan
-from jaxmono.kernels.schedules import bounded
-from jaxmono.kernels.schedules.bounded import Bounds, Edge, Scaling, Turn, Vertex
 
 T = TypeVar("T")
 Flags = Sequence[Array]
@@ -28,8 +28,8 @@ Flags = Sequence[Array]
 # The rows of the tree: the hull's two imaginary outer edges, every leaf while it is empty, and
 # then n versions for each level. An empty subtree is flat, so its first leaf stands for it.
 _VERTICAL, _FLAT, _EMPTY = 0, 1, 2
-# A GPU waits for its host on each trip of a loop of unknown length. So levels are grouped in
-# stages, and each level of a stage takes as many trips as the last one needs.
+# A GPU waits for its host on each iteration of a loop of unknown length. So levels are grouped in
+# stages, and each level of a stage takes as many iterations as the last one needs.
 _STAGES = 5
 
 
@@ -97,7 +97,7 @@ def _search(
     decide: Callable[[T], Flags],
     move: Callable[[T, Flags], T],
     state: T,
-    trips: Any,
+    iterations: Any,
     target: Target,
 ) -> T:
     """Make some moves. Past its end a search must stand still, as it must if no flag is set.
@@ -119,14 +119,14 @@ def _search(
             return lax.optimization_barrier(moved(state, lax.optimization_barrier(bits(state))))
 
         # A second move lands in the arrays that the first has left, which saves copying them.
-        return repeat(-(-trips // 2), lambda state: once(once(state)), state)
+        return repeat(-(-iterations // 2), lambda state: once(once(state)), state)
 
     def step(carried: tuple[T, Array]) -> tuple[T, Array]:
         return (state := moved(*carried)), bits(state)
 
     # A CPU's compiler ignores barriers, but must store a loop's state.
     still = jnp.zeros(jax.tree.leaves(state)[0].shape, jnp.uint8)
-    return repeat(trips + 1, step, (state, still))[0]
+    return repeat(iterations + 1, step, (state, still))[0]
 
 
 def _moves(bridges: _Bridges, a: _Cursor, b: _Cursor, divide: Array) -> Flags:
@@ -193,7 +193,7 @@ def _build(positions: Array, leaves: Array, target: Target) -> _Tree:
         )
     links, leaf, ties = _link(leaves, positions.size, dtype)
 
-    def add_level(trips: int | None, state: tuple[Array, _Bridges]) -> tuple[Array, _Bridges]:
+    def add_level(iterations: int | None, state: tuple[Array, _Bridges]) -> tuple[Array, _Bridges]:
         """Join the nodes of a level in pairs."""
         level, bridges = state
         own = _Links(
@@ -209,7 +209,7 @@ def _build(positions: Array, leaves: Array, target: Target) -> _Tree:
 
         a = _Cursor(own.children[:, 0], jnp.zeros(n, dtype))
         b = _Cursor(own.children[:, 1], own.left_count)
-        most = 2 * level if trips is None else trips
+        most = 2 * level if iterations is None else iterations
         a, b = _search(lambda pair: _moves(bridges, *pair, divide), move, (a, b), most, target)
         left, right = tree.edge(a), tree.edge(b)
         first = _EMPTY + positions.size + (level + 1) * n
@@ -224,8 +224,10 @@ def _build(positions: Array, leaves: Array, target: Target) -> _Tree:
     bridges = bridges.written(0, *ends, lowest([-1, 0], *counts), lowest([0, 0], *counts))
     stages = min(_STAGES, depth) if target == "accelerator" else 1
     for levels in np.array_split(np.arange(depth, dtype=np.int32), stages):
-        trips = 2 * int(levels[-1]) if target == "accelerator" else None
-        _, bridges = repeat(len(levels), partial(add_level, trips), (jnp.int32(levels[0]), bridges))
+        iterations = 2 * int(levels[-1]) if target == "accelerator" else None
+        _, bridges = repeat(
+            len(levels), partial(add_level, iterations), (jnp.int32(levels[0]), bridges)
+        )
     return _Tree(bridges, links)
 
 

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmono.core import plots
 from jaxmono.core.tables import with_error
-from jaxmono.studies.study import Estimate, Study, Variables
+from jaxmono.studies.results.base import Estimate, Study, Variables
 from jaxmono.studies.totals import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_BINS = 100
 
@@ -85,7 +88,7 @@ class MonteCarloStudy(Study):
         columns = map(np.concatenate, zip(*parts, strict=True))
         return dict(zip(("quantity", "index", "mean", "stderr"), columns, strict=True))
 
-    def plot(self, ax: Any = None, quantity: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, quantity: str | None = None) -> "Axes":
         """Draw arrays as curves, and single numbers as histograms if they were kept, or as points.
 
         Args:

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import log_or_minus_infinity
+from jaxmono.kernels.plain.bayes import Scores, has_many_steps, table_scratch
 from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.bayes import Scores, has_many_steps, table_scratch
 
 
-def _schedule(
+def _plain(
     weights: Array, scores: Scores, parts: Array, least: Array, target: Target
 ) -> tuple[Array, Array]:
     heights = jnp.exp(scores.rows)
@@ -30,7 +30,7 @@ def _schedule(
 # From weights [m], each step's part [n] and a floor: the last weights, and the log-scores [n].
 recur = Operation(
     "recursion",
-    _schedule,
+    _plain,
     lambda weights, scores, parts, least: (weights, parts),
     tuned=True,
     in_place=((0, 0),),

@@ -18,7 +18,7 @@ class Part(NamedTuple):
     real: Array  # [lanes]: false for those that only pad the last block
 
 
-def _schedule(
+def _plain(
     model: Any,
     memory: Any,
     xs: Array,
@@ -38,5 +38,5 @@ def _schedule(
 # The memory after a stream [n], and its scores. `block(model, memory, part, unroll)` does the same
 # for one part, with `width` entries for each lane, and unrolls its own loops as it is told.
 in_lanes = Operation(
-    None, _schedule, lambda model, memory, xs, **_: (memory, xs), in_turns=True, tuned=True
+    None, _plain, lambda model, memory, xs, **_: (memory, xs), in_turns=True, tuned=True
 )

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import magnification
-from jaxmono.kernels.schedules.bounded import Bounds, Edge
-from jaxmono.kernels.schedules.grenander import EdgeList, Pieces
-from jaxmono.kernels.schedules.groups import packed
-from jaxmono.kernels.schedules.pooling import pool
-from jaxmono.kernels.schedules.running import running_sum
+from jaxmono.kernels.plain.bounded import Bounds, Edge
+from jaxmono.kernels.plain.grenander import EdgeList, Pieces
+from jaxmono.kernels.plain.groups import packed
+from jaxmono.kernels.plain.pooling import pool
+from jaxmono.kernels.plain.running import running_sum
 
 
 def least_share(dtype: jnp.dtype) -> float:

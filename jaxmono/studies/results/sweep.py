@@ -1,14 +1,18 @@
 """The results of `sweep`: one study at each point of a grid, read as arrays over that grid."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxmono.core import plots
 from jaxmono.studies.grid import Grid
-from jaxmono.studies.study import Estimate, Results, Variables
+from jaxmono.studies.results.base import Estimate, Results, Variables
+from jaxmono.studies.results.risk import Rate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _padded(arrays: list[Any]) -> np.ndarray:
@@ -96,7 +100,7 @@ class Sweep(Results):
         vars(self)[name] = self._gathered(lambda point: getattr(point, name), over_times)
         return vars(self)[name]
 
-    def rate(self, *arguments: Any, **options: Any) -> Any:
+    def rate(self, *arguments: Any, **options: Any) -> Rate:
         """For `simulate`, each point's `rate`."""
         return self._gathered(lambda point: point.rate(*arguments, **options))
 
@@ -116,7 +120,7 @@ class Sweep(Results):
         columns = {new: np.repeat([point[old] for point in points], rows) for new, old in names}
         return columns | {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
 
-    def plot(self, ax: Any = None, quantity: str | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, quantity: str | None = None) -> "Axes":
         """Draw a result against the grid's first axis, with bars of two standard errors.
 
         There is a line for each name, in a shade for each setting of the other axes. A statistic

@@ -16,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmono.core.checks import from_first
 from jaxmono.core.derivatives import is_moving
 from jaxmono.core.numerics import LongSum
+from jaxmono.kernels.plain.bayes import FEW, Scores, bayes, prepared, table_scratch
+from jaxmono.kernels.plain.blocks import MOST_STEPS, Block, with_whole_heads
 from jaxmono.kernels.runtime.dispatch import Operation
 from jaxmono.kernels.runtime.sharding import scan, varying_together
-from jaxmono.kernels.schedules.bayes import FEW, Scores, bayes, prepared, table_scratch
-from jaxmono.kernels.schedules.blocks import MOST_STEPS, Block, with_whole_heads
 
 
 def _by_blocks(steps: Array, filler: int) -> Array:
@@ -56,8 +56,10 @@ def _pushed(log_weights: LongSum, scores: Scores, direction: Array, nested: bool
     def take(_: None, weights: Array, __: None) -> tuple[None, Array]:
         return None, jnp.diff(jnp.matmul(weights, direction, precision="highest"))
 
-    _, slopes, spoilt = _along(log_weights, scores, nested, take, None, None)
-    return slopes.ravel()[: spoilt.size] * jnp.where(spoilt, jnp.nan, 1).astype(slopes.dtype)
+    _, derivatives, spoilt = _along(log_weights, scores, nested, take, None, None)
+    return derivatives.ravel()[: spoilt.size] * jnp.where(spoilt, jnp.nan, 1).astype(
+        derivatives.dtype
+    )
 
 
 def _pulled(log_weights: LongSum, scores: Scores, coefficients: Array, nested: bool) -> Array:
@@ -108,11 +110,11 @@ def reweigh(
 
 
 @partial(reweigh.defjvp, symbolic_zeros=True)
-def _slopes(nested: bool, resumes: bool, mild: bool, primals: Any, tangents: Any) -> Any:
+def _derivatives(nested: bool, resumes: bool, mild: bool, primals: Any, tangents: Any) -> Any:
     (log_weights, scores), rows_move = primals, is_moving(tangents[1].rows)
     head, rest, rows = (
-        jnp.zeros_like(value) if isinstance(slope, SymbolicZero) else slope
-        for value, slope in zip(
+        jnp.zeros_like(value) if isinstance(derivative, SymbolicZero) else derivative
+        for value, derivative in zip(
             (*log_weights, scores.rows), (*tangents[0], tangents[1].rows), strict=True
         )
     )

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification, settled
+from jaxmono.kernels.plain import bounded
+from jaxmono.kernels.plain.bounded import Bounds, Edge, Turn, Vertex
+from jaxmono.kernels.plain.groups import packed
+from jaxmono.kernels.plain.pooling import pool
 from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.schedules import bounded
-from jaxmono.kernels.schedules.bounded import Bounds, Edge, Turn, Vertex
-from jaxmono.kernels.schedules.groups import packed
-from jaxmono.kernels.schedules.pooling import pool
 
 
 class Pieces(NamedTuple):
@@ -59,7 +59,7 @@ class EdgeList(NamedTuple):
         return Pieces(jnp.minimum(edges.end / magnification(largest.dtype), 1), heights, edges.rise)
 
 
-def _schedule(ordered: Array, counted: Array, bounds: Bounds, extend_tail: Array) -> Pieces:
+def _plain(ordered: Array, counted: Array, bounds: Bounds, extend_tail: Array) -> Pieces:
     points = packed(ordered, counted, 1) * magnification(ordered.dtype)
     return EdgeList.of(points, counted.sum(dtype=jnp.int32)).pieces(bounds, extend_tail)
 
@@ -74,4 +74,4 @@ def scratch(ordered: Array, *_: object) -> int:
 
 
 # The fit to those of the sorted points [n] in (0, 1] that are counted [n]. It has no derivative.
-fit_sorted = Operation("grenander", _schedule, _results, scratch=scratch)
+fit_sorted = Operation("grenander", _plain, _results, scratch=scratch)

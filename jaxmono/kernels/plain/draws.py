@@ -17,11 +17,11 @@ _GENERATOR = "threefry2x32"
 _FEWEST = 32  # draws that are worth a call
 
 
-def _schedule(key_data: Array, size: int) -> Array:
+def _plain(key_data: Array, size: int) -> Array:
     return jax.random.bits(jax.random.wrap_key_data(key_data, impl=_GENERATOR), (size,), jnp.uint32)
 
 
-_draw = Operation("draws", _schedule, lambda _, size: jax.ShapeDtypeStruct((size,), jnp.uint32))
+_draw = Operation("draws", _plain, lambda _, size: jax.ShapeDtypeStruct((size,), jnp.uint32))
 
 
 @compiled(static=(1,))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,9 @@ from jaxmono.core import tables
 from jaxmono.storage import archive
 from jaxmono.storage.archive import PathLike
 from jaxmono.studies.totals import Layout, Totals
+
+if TYPE_CHECKING:
+    import xarray
 
 # For xarray: by name, the dimensions of an array and the array.
 Variables = dict[str, tuple[tuple[str, ...], Any]]
@@ -51,7 +54,7 @@ class Results(abc.ABC):
     def _repr_html_(self) -> str:
         return tables.as_html(tables.shortened(self._summary()), self._title())
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset`, with each mean under its name and its error under `NAME_stderr`.
 
         It needs the `xarray` extra.

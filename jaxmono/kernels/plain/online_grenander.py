@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification
+from jaxmono.kernels.plain import bounded
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.grenander import fit_sorted
+from jaxmono.kernels.plain.hull_tree import tree_depth, tree_slopes
+from jaxmono.kernels.plain.search import count_below
+from jaxmono.kernels.plain.sorting import sort_positive
 from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.schedules import bounded
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.grenander import fit_sorted
-from jaxmono.kernels.schedules.hull_tree import tree_depth, tree_slopes
-from jaxmono.kernels.schedules.search import count_below
-from jaxmono.kernels.schedules.sorting import sort_positive
 
 
 def _leaves(x: Array, size: int) -> tuple[Array, Array]:
@@ -26,7 +26,7 @@ def _leaves(x: Array, size: int) -> tuple[Array, Array]:
     return positions, count_below(positions, x)
 
 
-def _schedule(x: Array, start: Array, stop: Array, bounds: Bounds, target: Target) -> Array:
+def _plain(x: Array, start: Array, stop: Array, bounds: Bounds, target: Target) -> Array:
     x = x * magnification(x.dtype)
     largest = jnp.concatenate([jnp.zeros(1, x.dtype), lax.cummax(x)[:-1]])
     slope, scaling = tree_slopes(*_leaves(x, 1 << tree_depth(x.size)), largest, bounds, target)
@@ -48,7 +48,7 @@ def _scratch(x: Array, *_: object) -> int:
 # has no derivative.
 online_log_heights = Operation(
     "online_grenander",
-    _schedule,
+    _plain,
     lambda x, *_: x,
     in_turns=True,
     tuned=True,

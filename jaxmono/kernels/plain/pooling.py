@@ -17,7 +17,7 @@ from jaxmono.kernels.runtime.sharding import repeat, scan
 
 _ROW = 16
 # Rounds share one compiled body, with room for as many joins as the first of them has and as many
-# trips as the last. A new body begins at each of these rounds, unless it would have too few.
+# iterations as the last. A new body begins at each of these rounds, unless it would have too few.
 _NEW_BODIES = {"accelerator": (3, 6), "cpu": (5,), "derivative": (5,)}
 _FEWEST_ROUNDS = {"accelerator": 2, "cpu": 6, "derivative": 6}
 
@@ -62,7 +62,7 @@ class _Sides(NamedTuple):
         return _Sides(*(field.at[places].get(mode="clip") for field in self))
 
 
-def _level(sides: _Sides, first: Array, width: Array, trips: int, unroll: int) -> Array:
+def _level(sides: _Sides, first: Array, width: Array, iterations: int, unroll: int) -> Array:
     """The level that joins the two sides from a place on, if they overlap.
 
     Both are bisected at once for their last pooled value. A *node* is twice the distance to the
@@ -81,7 +81,7 @@ def _level(sides: _Sides, first: Array, width: Array, trips: int, unroll: int) -
         pooled = jnp.where(open_ended, overlap > 0, excess < excess[::-1])
         return nodes + jnp.where(moves, jnp.where(pooled, stride, -stride), 0)
 
-    at = sides.at(origins + (repeat(trips, step, jnp.full(2, width), unroll=unroll) >> 1))
+    at = sides.at(origins + (repeat(iterations, step, jnp.full(2, width), unroll=unroll) >> 1))
     means = (at.value + at.excess / at.weight) * jnp.array([1, -1], at.value.dtype)
     heavy, light = jnp.where(at.weight[0] > at.weight[1], means, means[::-1])
     # A correction to the heavier mean does not drift as a long block grows.
@@ -111,7 +111,7 @@ def is_good(y: Array, weights: Array) -> Array:
     return jnp.all(jnp.isfinite(y) & (weights > 0) & (weights < jnp.inf))
 
 
-def _schedule(y: Array, weights: Array, target: Target) -> Pooled:
+def _plain(y: Array, weights: Array, target: Target) -> Pooled:
     weights = jnp.broadcast_to(weights, y.shape)
     good = is_good(y, weights)
     pooled, count = Pooled(y, jnp.ones(y.shape, bool)), (y.size - 1).bit_length()
@@ -130,5 +130,5 @@ def _results(y: Array, weights: Array) -> Pooled:
 # The increasing fit to values [n] with weights [n] or []. It has no derivative of its own.
 # The kernel's stack may hold a block of 24 bytes for each value.
 pool = Operation(
-    "pooling", _schedule, _results, tuned=True, scratch=lambda y, _: 24 * y.size, warp="pooling"
+    "pooling", _plain, _results, tuned=True, scratch=lambda y, _: 24 * y.size, warp="pooling"
 )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmono.kernels.schedules.ranks import count_earlier
+from jaxmono.kernels.plain.ranks import count_earlier
 
 # New scores wait in a short array, so that an arrival need not move the long one.
 _RECENT = 2048

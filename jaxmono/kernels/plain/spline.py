@@ -80,9 +80,7 @@ def reweighed(log_weights: Array, gains: Array, share: Array) -> Array:
     return (1 - share) * jax.nn.softmax(log_weights + gains) + share / gains.size
 
 
-def _schedule(
-    fit: Fit, batches: Array, due: Array, model: Model, target: Target
-) -> tuple[Fit, Array]:
+def _plain(fit: Fit, batches: Array, due: Array, model: Model, target: Target) -> tuple[Fit, Array]:
     features, dtype = _features(model), fit.terms.dtype
 
     def log_masses(terms: Array) -> Array:
@@ -111,10 +109,10 @@ def _results(fit: Fit, batches: Array, *_: object) -> tuple[Fit, jax.ShapeDtypeS
 
 # Take the first `due` of some batches of counts [refits, cells], none of them empty. The results
 # are the last fit, and the mixture's masses after each refit, or zeros where none was due.
-# The Warp kernel has only a thread for each member, so the schedule is quicker on few streams.
+# The Warp kernel has only a thread for each member, so the plain version is quicker on few streams.
 refit = Operation(
     "spline",
-    _schedule,
+    _plain,
     _results,
     in_turns=True,
     tuned=True,

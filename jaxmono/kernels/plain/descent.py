@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import log_or_minus_infinity, log_sum_exp, row_max
+from jaxmono.kernels.plain.bayes import Scores, has_many_steps
+from jaxmono.kernels.plain.soundness import normalised
 from jaxmono.kernels.runtime.dispatch import Operation
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.bayes import Scores, has_many_steps
-from jaxmono.kernels.schedules.soundness import normalised
 
 # The logits [m], and the optimiser's state.
 Memory = tuple[Array, Any]
@@ -62,7 +62,7 @@ def step(optimizer: Any, memory: Memory, log_heights: Array) -> tuple[Memory, Ar
     return (logits + updates.astype(logits.dtype), jax.tree.map(_typed_as, after, before)), -value
 
 
-def _schedule(memory: Memory, scores: Scores, optimizer: Any = None) -> tuple[Memory, Array]:
+def _plain(memory: Memory, scores: Scores, optimizer: Any = None) -> tuple[Memory, Array]:
     optimizer = default_optimizer() if optimizer is None else optimizer
     return scan(lambda now, row: step(optimizer, now, scores.rows[row]), memory, scores.steps)
 
@@ -71,7 +71,7 @@ def _results(memory: Memory, scores: Scores) -> tuple[Memory, jax.ShapeDtypeStru
     return memory, jax.ShapeDtypeStruct(scores.steps.shape, scores.rows.dtype)
 
 
-_by_default = Operation(None, _schedule, _results, warp="descent", warp_pays=has_many_steps)
+_by_default = Operation(None, _plain, _results, warp="descent", warp_pays=has_many_steps)
 
 
 def descend(optimizer: Any, memory: Memory, scores: Scores) -> tuple[Memory, Array]:
@@ -82,4 +82,4 @@ def descend(optimizer: Any, memory: Memory, scores: Scores) -> tuple[Memory, Arr
     """
     if optimizer is default_optimizer():
         return _by_default(memory, scores)
-    return _schedule(memory, scores, optimizer)
+    return _plain(memory, scores, optimizer)

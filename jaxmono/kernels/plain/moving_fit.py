@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.grenander import Pieces, fit_sorted
-from jaxmono.kernels.schedules.groups import group_sums
-from jaxmono.kernels.schedules.search import count_below
-from jaxmono.kernels.schedules.weighted_fit import fit_weighted
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.grenander import Pieces, fit_sorted
+from jaxmono.kernels.plain.groups import group_sums
+from jaxmono.kernels.plain.search import count_below
+from jaxmono.kernels.plain.weighted_fit import fit_weighted
 
 
 def _log(x: Array, wanted: Array) -> Array:
@@ -75,7 +75,7 @@ _Inputs = tuple[Array, Array, Bounds]
 
 
 @moving_fit.defjvp
-def _slopes(
+def _derivatives(
     extend_tail: bool, primals: _Inputs, tangents: _Inputs
 ) -> tuple[tuple[Pieces, Array], tuple[Pieces, Array]]:
     fit, zeros = moving_fit(*primals, extend_tail)

@@ -57,12 +57,12 @@ template <class T> class Posterior {
 template <class T> class BayesPush {
  public:
   static bool fits(Sizes<6> sizes) {
-    const auto [head, rest, table, index, direction, slopes] = sizes;
-    return is_table(table, head) && rest == head && direction == head && slopes == index;
+    const auto [head, rest, table, index, direction, derivatives] = sizes;
+    return is_table(table, head) && rest == head && direction == head && derivatives == index;
   }
 
   void operator()(In<T> head, In<T> rest, In<T> table, In<int> index, In<T> direction,
-                  Out<T> slopes) {
+                  Out<T> derivatives) {
     posterior_.open(head, rest, table);
     const In<T> weights = posterior_.weights();
     std::copy(direction.begin(), direction.end(), padded_.filled(weights.size, 0));
@@ -77,7 +77,7 @@ template <class T> class BayesPush {
     for (Index t = 0; t < index.size; ++t) {
       posterior_.learn(index[t]);
       const T after = mean();
-      slopes[t] = after - std::exchange(before, after);
+      derivatives[t] = after - std::exchange(before, after);
     }
   }
 

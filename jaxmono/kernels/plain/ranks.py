@@ -23,7 +23,7 @@ def order_keys(scores: Array) -> Array:
     return jnp.where(bits >= sign, -bits, bits ^ sign) if floating else bits ^ sign
 
 
-def _schedule(keys: Array) -> tuple[Array, Array]:
+def _plain(keys: Array) -> tuple[Array, Array]:
     """A stable partition by each bit of the ranks in turn, from the highest: log n wide steps.
 
     Elements that agree on the higher bits stay together, in order of arrival.
@@ -51,7 +51,7 @@ def _schedule(keys: Array) -> tuple[Array, Array]:
 
 _count = Operation(
     "ranks",
-    _schedule,
+    _plain,
     lambda keys: (jax.ShapeDtypeStruct(keys.shape, jnp.int32),) * 2,
     scratch=lambda keys: 25 * keys.size,  # 16 bytes to sort a key, its rank, and the tree's counts
 )

@@ -17,12 +17,12 @@ def _bisect(ordered: Array, x: Array) -> Array:
     return count
 
 
-def _schedule(ordered: Array, x: Array) -> Array:
+def _plain(ordered: Array, x: Array) -> Array:
     # Fused into whatever comes next, a bisection takes seconds more to compile for a GPU.
     return lax.optimization_barrier(_bisect(ordered, x))
 
 
-_search = Operation("search", _schedule, lambda _, x: jax.ShapeDtypeStruct(x.shape, jnp.int32))
+_search = Operation("search", _plain, lambda _, x: jax.ShapeDtypeStruct(x.shape, jnp.int32))
 
 
 def _for_one(ordered: Array, x: Array, target: Target, streams: int) -> Array:

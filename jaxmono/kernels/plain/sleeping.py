@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, row_max
+from jaxmono.kernels.plain import fixed_share
+from jaxmono.kernels.plain.bayes import Scores, table_scratch
 from jaxmono.kernels.runtime.dispatch import Operation, Target
 from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules import fixed_share
-from jaxmono.kernels.schedules.bayes import Scores, table_scratch
 
 _SPANS = 16  # in a stream, unless one would then hold too many log-weights
 _LEAST_STEPS, _MOST_WEIGHTS = 64, 2**22
@@ -40,7 +40,7 @@ class _Steps(NamedTuple):
         return _Steps(self.gain.added(later.gain), later.applied(self.gift))
 
 
-def _schedule(
+def _plain(
     log_weights: LongSum,
     scores: Scores,
     shares: Array,
@@ -81,7 +81,7 @@ def _schedule(
 # The Warp kernel takes steps in order, so it needs many streams to beat the associative scan.
 wake = Operation(
     "fixed_share",
-    _schedule,
+    _plain,
     fixed_share.share.results,
     tuned=True,
     scratch=table_scratch,

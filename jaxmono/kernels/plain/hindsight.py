@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.grenander import fit_sorted, scratch
 from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.schedules.bounded import Bounds
-from jaxmono.kernels.schedules.grenander import fit_sorted, scratch
 
 # An accelerator makes up to so many fits at once, of up to so many points in all.
 _MOST_FITS, _MOST_POINTS = 32, 2**24
@@ -33,7 +33,7 @@ def _fits_within(x: Array, times: np.ndarray, bounds: Bounds, target: Target) ->
     return lax.map(jax.vmap(at), padded).ravel()[: times.size]
 
 
-def _schedule(x: Array, bounds: Bounds, times: tuple[int, ...], target: Target) -> Array:
+def _plain(x: Array, bounds: Bounds, times: tuple[int, ...], target: Target) -> Array:
     def room(time: int) -> float:
         return min(s for s in _ROOMS if time <= s * x.size) if target == "accelerator" else 1
 
@@ -45,7 +45,7 @@ def _results(x: Array, bounds: Bounds, times: tuple[int, ...]) -> jax.ShapeDtype
     return jax.ShapeDtypeStruct((len(times),), x.dtype)
 
 
-_fits = Operation(None, _schedule, _results, tuned=True, scratch=scratch, warp="hindsight")
+_fits = Operation(None, _plain, _results, tuned=True, scratch=scratch, warp="hindsight")
 
 
 def best_log_likelihoods(x: Array, times: tuple[int, ...], bounds: Bounds) -> Array:

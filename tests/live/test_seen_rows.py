@@ -57,13 +57,13 @@ def test_with_no_times_an_overlap_is_matched_or_warned_of(kind, rng):
 
 @pytest.mark.parametrize("kind", VALUES)
 def test_new_rows_are_never_taken_for_old_ones(kind, rng):
-    doubted = 0
+    warned_of = 0
     for _ in range(60):
         values = VALUES[kind](rng, 1500)
         new, warned = second((values[:500],), (values[500:1000],), (values[1000:],))
         assert len(new) == 500
-        doubted += UNSURE in warned
-    assert doubted <= 3 or kind in ("rare events", "a switch")
+        warned_of += UNSURE in warned
+    assert warned_of <= 3 or kind in ("rare events", "a switch")
 
 
 @pytest.mark.parametrize("kind", ["counts", "real", "rare events"])

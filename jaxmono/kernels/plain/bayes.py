@@ -12,9 +12,7 @@ from jax import Array, lax
 
 from jaxmono.core.checks import from_first
 from jaxmono.core.numerics import LongSum
-from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.runtime.sharding import scan
-from jaxmono.kernels.schedules.blocks import (
+from jaxmono.kernels.plain.blocks import (
     MILD_STEPS,
     MOST_STEPS,
     WRITTEN_STEPS,
@@ -24,6 +22,8 @@ from jaxmono.kernels.schedules.blocks import (
     with_true_zeros,
     with_whole_heads,
 )
+from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.runtime.sharding import scan
 
 FEW = 32  # members, whose log-weights are cheap to store at every step
 _SPANS = 32  # in a stream, unless one would then hold too many log-weights
@@ -88,7 +88,7 @@ def prepared(log_weights: LongSum, scores: Scores, nested: bool) -> tuple[Table,
     return Table.of(rows), impossible, unsound
 
 
-def _schedule(
+def _plain(
     log_weights: LongSum, scores: Scores, nested: bool, resumes: bool, mild: bool, target: Target
 ) -> tuple[LongSum, Array]:
     n, members = scores.steps.size, log_weights.head.size
@@ -148,10 +148,10 @@ def table_scratch(weights: object, scores: Scores, *_: object) -> int:
     return 16 * rows * (members + _PADDING)
 
 
-# `bayes_slopes.reweigh` describes this, and gives it a quicker derivative.
+# `bayes_derivatives.reweigh` describes this, and gives it a quicker derivative.
 bayes = Operation(
     "bayes",
-    _schedule,
+    _plain,
     _results,
     in_turns=True,
     tuned=True,
