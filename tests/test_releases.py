@@ -95,3 +95,21 @@ def test_a_saved_or_pickled_study_opens_and_extends(path, tmp_path):
     assert jm.load_study(copy).replications == 12
     extended = getattr(pinned, name)(20, copy)
     np.testing.assert_allclose(extended.table()["mean"], answers(path.parent)[name], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "ask"),
+    [
+        ("power_study", lambda study: study.difference("default", "default", "delay")),
+        ("risk_study", lambda study: study.difference(*study.settings["names"][:2], "rate")),
+        (
+            "swept_study",
+            lambda s: s.rate(s.settings["points"][0]["names"][0], over=next(iter(s.grid))),
+        ),
+    ],
+)
+@pytest.mark.slow
+def test_an_old_study_says_which_errors_it_lacks(name, ask, tmp_path):
+    study = getattr(pinned, name)(20, shutil.copy(RELEASES[-1] / f"{name}.npz", tmp_path))
+    with pytest.raises(ValueError, match="earlier release, which did not record"):
+        ask(study)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import jaxmono as jm
 from jaxmono import calibrators, densities
 from jaxmono.core import tables
+from jaxmono.core.containers import printable
 
 _TRUTHS: dict[str, tuple[Callable[..., Any], float | None]] = {
     "uniform": (densities.Uniform, None),
@@ -125,6 +127,16 @@ def add_precision(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--precision", choices=("float32", "float64"), default="float32", help="default: float32"
     )
+
+
+def say(*lines: str) -> None:
+    """Print lines that may hold text from a user's file."""
+    print(*map(printable, lines), sep="\n", flush=True)
+
+
+def note(text: str) -> None:
+    """Print a remark, a warning or an error, on standard error."""
+    print(f"jaxmono: {printable(text)}", file=sys.stderr)
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -44,8 +44,8 @@ def _sample(arguments: argparse.Namespace) -> tuple[str, np.ndarray, tuple[float
     """The column's name, its values and their support."""
     dialect = Dialect(arguments.delimiter, arguments.decimal, missing=tuple(arguments.missing))
     column = read_column(arguments.file, arguments.column, dialect, sys.stderr.isatty())
-    for note in column.notes():
-        print(f"jaxmono: {note}", file=sys.stderr)
+    for remark in column.notes():
+        choices.note(remark)
     x = column.values.astype(float)
     if not x.size:
         raise ValueError(f"There are no numbers in {column.name}.")
@@ -79,19 +79,19 @@ def run(arguments: argparse.Namespace) -> None:
             figure, (ax,) = plots.panels(1)
             places = np.linspace(support[0], pieces["breakpoints"][-1], _DRAWN)
             jm.confidence_band(x, places, alpha, **given).plot(ax, label=f"band, alpha {alpha:g}")
-            test.plot(fit.plot(ax, label="Grenander fit")).set_xlabel(name, parse_math=False)
+            test.plot(fit.plot(ax, label="Grenander fit")).set_xlabel(plots.literal(name))
             plots.save(figure, arguments.plot)
     doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
     doubts = [text.replace("as its resolution", "as --resolution") for text in doubts]
     for doubt in doubts:
-        print(f"jaxmono: warning: {doubt}", file=sys.stderr)
+        choices.note(f"warning: {doubt}")
     rejected, p_value, where = bool(test.rejected), float(test.p_value), test.where.tolist()
     if arguments.json:
         report = {"n": len(x), "alpha": alpha, "rejected": rejected, "p_value": p_value}
         report |= {key: _in_json(np.asarray(v)) for key, v in (given | pieces | table).items()}
         print(json.dumps(report | {"where": where if rejected else None, "warnings": doubts}))
         return
-    print(
+    choices.say(
         f"Read {len(x):,} values from {name}, on a support from {support[0]:g} to {support[1]:g}."
     )
     print(

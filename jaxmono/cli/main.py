@@ -10,7 +10,7 @@ from typing import NoReturn
 import jax
 
 import jaxmono
-from jaxmono.cli import benchmark, fit, monitor, paper, study
+from jaxmono.cli import benchmark, choices, fit, monitor, paper, study
 from jaxmono.kernels.runtime.dispatch import descriptions
 
 
@@ -62,9 +62,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = str(error)
         if isinstance(error, OSError) and error.strerror:
             message = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
-        print(f"jaxmono: error: {' '.join(message.split())}", file=sys.stderr)
+        choices.note(f"error: {' '.join(message.split())}")
         return 2
     except KeyboardInterrupt:
-        print("jaxmono: interrupted", file=sys.stderr)
+        choices.note("interrupted")
         return 130
     return 0

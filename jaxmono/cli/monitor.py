@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     def waiting() -> None:
-        print(f"jaxmono: waiting for another run that is using {arguments.state}", file=sys.stderr)
+        choices.note(f"waiting for another run that is using {arguments.state}")
 
     with archive.locked(arguments.state, waiting) if arguments.state else contextlib.nullcontext():
         _run(arguments)

@@ -1,7 +1,6 @@
 """Measure the risk of estimators by simulation."""
 
 import argparse
-import csv
 import math
 import sys
 from pathlib import Path
@@ -46,18 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _write(study: RiskStudy, folder: Path, title: str) -> None:
     written = [folder / "curves.csv", folder / "study.npz"]
-    table = study.table()
-    with open(written[0], "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(
-            [table, *zip(*(v.tolist() for v in table.values()), strict=True)]
-        )
+    tables.write_csv(written[0], study.table())
     study.save(written[1])
     if plots.available():
         written.append(folder / "risk.png")
         plots.save(plots.growth_figure({title: (study.times, study.risk)}), written[-1])
     else:
         print(f"No plot: {plots.MISSING}", file=sys.stderr)
-    print("Wrote", ", ".join(map(str, written)))
+    choices.say(f"Wrote {', '.join(map(str, written))}")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -87,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
             memory_budget=arguments.memory_budget,
         )
     if leads:
-        print(f"truth {arguments.truth}, n = {n:,}, {study.replications:,} replications\n")
+        choices.say(f"truth {arguments.truth}, n = {n:,}, {study.replications:,} replications", "")
         print(tables.as_text(study._summary()), end="\n\n")
         print(
             "Nats at n, with standard errors."

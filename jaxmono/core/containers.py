@@ -1,5 +1,6 @@
 """Data as users hold it: data frames, masked arrays, and numbers wider than JAX's."""
 
+import re
 import sys
 import warnings
 from typing import Any
@@ -11,7 +12,14 @@ import numpy as np
 ENABLE_X64 = 'enable float64 with jax.config.update("jax_enable_x64", True)'
 # Rounding that moves a value by this share of the data's range is worth a word.
 _BLUR = 1e-3
+# Control characters, line breaks, overrides of the direction of writing, and undecodable bytes.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _NOT_THE_USER = ("jaxmono.", "jax.", "contextlib")
+
+
+def printable(text: str) -> str:
+    """A user's text on one line, with whatever would steer a terminal written as an escape."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -19,7 +27,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def _masked(values: Any) -> int:

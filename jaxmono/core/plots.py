@@ -2,12 +2,14 @@
 
 import contextlib
 import importlib.util
-import itertools
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jaxmono.core.containers import printable
 
 # By name: a mean and its standard error, each over the same points.
 Curves = Mapping[str, tuple[np.ndarray, np.ndarray]]
@@ -16,10 +18,9 @@ MISSING = "plots need matplotlib, which the 'plot' extra installs (pip install m
 
 # The Okabe–Ito colours, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"))
+_STYLES = (("-", "o"), ("--", "s"), ("-.", "^"), ((0, (1, 1)), "D"))
 FAR_ABOVE = 1e4  # times the top of a picture, where a line that runs off it may be cut
 MARGIN = 0.005  # of a picture's width, in which a spike need not fit under the top
-_MOST_LABELS = 6  # of settings, in a legend
 
 
 def available() -> bool:
@@ -29,6 +30,21 @@ def available() -> bool:
 def require_matplotlib() -> None:
     if not available():
         raise ValueError(MISSING.capitalize())
+
+
+def literal(text: str) -> str:
+    """A user's text, in the form that matplotlib draws as it stands.
+
+    It would read dollar signs as mathematics, and leave a label that starts with an underscore out
+    of a legend. So that gets an invisible character in front.
+    """
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + printable(text).replace("$", r"\$")
+
+
+def style(place: int) -> dict[str, Any]:
+    """The look of one of several lines, which tells it from the others in black and white too."""
+    dashes, marker = _STYLES[place % len(_STYLES)]
+    return {"color": COLOURS[place % len(COLOURS)], "ls": dashes, "marker": marker, "ms": 3.5}
 
 
 def _styled(panel: Any) -> Any:
@@ -46,6 +62,32 @@ def axes(given: Any) -> Any:
     from matplotlib import pyplot
 
     return _styled(pyplot.subplots(layout="constrained")[1])
+
+
+def grid_of_axes(count: int) -> list[Any]:
+    """Panels with shared scales on a new figure, small enough to read at a column's width."""
+    require_matplotlib()
+    from matplotlib import pyplot
+
+    columns = count if count < 4 else math.ceil(math.sqrt(count))
+    rows = -(-count // columns)
+    size = (4.4, 3.6) if count == 1 else (0.6 + 2 * columns, 1 + 1.7 * rows)
+    options: dict[str, Any] = {"sharex": True, "sharey": True, "layout": "constrained"}
+    every = pyplot.subplots(rows, columns, figsize=size, squeeze=False, **options)[1].ravel()
+    for place in range(count, len(every)):
+        every[place].remove()
+        every[place - columns].tick_params(labelbottom=True)
+    return [*map(_styled, every[:count])]
+
+
+def legend(axes: list[Any], handles: list[Any], below: bool) -> None:
+    """One legend for some panels: under them all, or if the figure is a user's, in the first."""
+    if handles and below and len(axes) > 1:
+        figure, widest = axes[0].figure, max(len(handle.get_label()) for handle in handles)
+        columns = int(figure.get_figwidth() / (0.7 + 0.06 * widest)) or 1
+        figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
+    elif handles:
+        axes[0].legend(handles=handles, frameon=False)
 
 
 def labelled(ax: Any, x: str, y: str) -> Any:
@@ -77,7 +119,9 @@ def panels(count: int, rows: int = 1, **options: Any) -> tuple[Any, list[Any]]:
 def draw_curves(panel: Any, times: np.ndarray, curves: Curves) -> None:
     """Each mean, in a band of two standard errors."""
     for name, (mean, stderr) in curves.items():
-        (line,) = panel.plot(times, mean, label=name, marker="o" if len(times) == 1 else None)
+        (line,) = panel.plot(
+            times, mean, label=literal(name), marker="o" if len(times) == 1 else None
+        )
         band = mean - 2 * stderr, mean + 2 * stderr
         panel.fill_between(times, *band, color=line.get_color(), alpha=0.2, linewidth=0)
 
@@ -92,46 +136,21 @@ def draw_growth(panel: Any, times: np.ndarray, curves: Curves) -> None:
     draw_curves(panel, times[shown], positive)
     means = np.concatenate([mean for mean, _ in positive.values()])
     means = means[~np.isnan(means)] if not np.isnan(means).all() else np.ones(1)
-    guide = 1.4 * means.max() * (times[shown] / times[-1]) ** (1 / 3)
-    panel.plot(times[shown], guide, color="grey", linestyle=":", label="slope of $n^{1/3}$")
+    draw_slope(panel, means.max(), times[shown])
     panel.set(xscale="log", yscale="log", xlabel="n", ylim=(means.min() / 1.5, 2 * means.max()))
 
 
-def draw_lines(ax: Any, x: list[Any], lines: dict[str, np.ndarray], settings: list[str]) -> None:
-    """A line for each name and setting. `lines` has means and standard errors [2, settings, x]."""
-    from matplotlib import colormaps
-    from matplotlib.lines import Line2D
-
-    several, handles = len(settings) > 1, []
-    shades = colormaps["viridis"](np.linspace(0, 0.85, len(settings)))
-    numeric = not isinstance(x[0], str | bool)
-    order = np.argsort(x) if numeric else np.arange(len(x))
-    places = np.array(x if numeric else list(map(str, x)))[order]
-    looks = zip(itertools.cycle(COLOURS), itertools.cycle(_STYLES))
-    for (name, (means, errors)), (colour, (dashes, marker)) in zip(
-        lines.items(), looks, strict=False
-    ):
-        style: dict[str, Any] = {"ls": dashes, "marker": marker if len(x) <= 30 else "", "ms": 4}
-        for mean, error, shade in zip(means, errors, shades, strict=True):
-            ax.errorbar(
-                places, mean[order], 2 * error[order], color=shade if several else colour, **style
-            )
-        handles.append(Line2D([], [], color="grey" if several else colour, label=name, **style))
-    if several:
-        shown = np.unique(np.linspace(0, len(settings) - 1, _MOST_LABELS).round().astype(int))
-        handles += [Line2D([], [], color=shades[i], label=settings[i]) for i in shown]
-    ax.legend(handles=handles, frameon=False)
-    # Settings that grow by factors get log scales, on which a power law is a straight line.
-    if numeric and len(x) > 2 and 0 < 30 * min(x) <= max(x) and np.median(x) < max(x) / 4:
-        positive = all((means > 0).all() for means, _ in lines.values())
-        ax.set(xscale="log", yscale="log" if positive else "linear")
+def draw_slope(panel: Any, top: float, n: Any) -> Any:
+    """The paper's rate, as a line that ends a little above the greatest value."""
+    guide = 1.4 * top * (np.asarray(n) / n[-1]) ** (1 / 3)
+    return panel.plot(n, guide, color="grey", ls=":", lw=1, label="slope of $n^{1/3}$")[0]
 
 
 def growth_figure(studies: Mapping[str, tuple[np.ndarray, Curves]], quantity: str = "risk") -> Any:
     figure, parts = panels(len(studies))
     for panel, (title, (times, curves)) in zip(parts, studies.items(), strict=True):
         draw_growth(panel, times, curves)
-        panel.set_title(title)
+        panel.set_title(literal(title))
     parts[0].set_ylabel(f"{quantity} (nats)")
     return figure
 

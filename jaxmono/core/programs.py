@@ -18,7 +18,7 @@ from jaxmono.core.pytree import Carrier
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
-def _inner(equation: Any) -> list[Any]:
+def inner_programs(equation: Any) -> list[Any]:
     """The programs that an equation calls."""
     values = jax.tree.leaves(list(equation.params.values()))
     programs = [value for value in values if isinstance(value, ClosedJaxpr | Jaxpr)]
@@ -29,7 +29,7 @@ def equations(program: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, and of the programs that it calls."""
     for equation in program.eqns:
         yield equation
-        for inner in _inner(equation):
+        for inner in inner_programs(equation):
             yield from equations(inner)
 
 
@@ -44,7 +44,7 @@ def width(program: Any, varying: list[Any]) -> int:
         sizes = [math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars]
         widest = max(widest, equation.params.get("length") or 1, *sizes)
         if equation.primitive.name == "jit":
-            (inner,) = _inner(equation)
+            (inner,) = inner_programs(equation)
             inputs = [var for var, flag in zip(inner.invars, flags, strict=True) if flag]
             widest = max(widest, width(inner, inputs))
     return widest

@@ -96,6 +96,12 @@ def change_times(source: Any) -> set[int]:
     return {int(source.time)} | sides  # type: ignore[arg-type]
 
 
+def has_density(source: Any) -> bool:
+    if isinstance(source, ChangePoint):
+        return has_density(source.before.value) and has_density(source.after.value)
+    return hasattr(source, "log_prob")
+
+
 def in_force(source: Any, seen: int) -> Any:
     """The distribution from which a source draws once it has given `seen` observations."""
     while isinstance(source, ChangePoint):

@@ -17,7 +17,7 @@ from jaxmono.studies.totals import Totals
 _LEAST_BYTES = 4
 
 
-@partial(jax.jit, static_argnums=(3, 4, 6))
+@partial(jax.jit, static_argnums=(3, 4, 6, 7))
 def step(
     job: Any,
     key: Array,
@@ -26,6 +26,7 @@ def step(
     devices: Devices,
     points: Array | None = None,
     user_code: object = None,
+    in_sweep: bool = False,
 ) -> Totals:
     """The totals of up to `size` replications a device, from `span[0]` up to `span[1]`.
 
@@ -39,7 +40,7 @@ def step(
         def totals(*point: Array) -> Totals:
             measured = (job.code.function if point else job.replications)(*point, key, indices)
             measured = measured._replace(values=devices.joined(measured.values))
-            return Totals.of(measured, indices < span[1], device == 0, job.layout, devices.total)
+            return Totals.of(measured, indices, span, job.layout, devices.total, in_sweep)
 
         return totals() if points is None else jax.vmap(totals)(points)
 
@@ -106,6 +107,7 @@ def compile_chunks(
     size: int | None,
     budget: int | None,
     points: np.ndarray | None = None,
+    in_sweep: bool = False,
 ) -> Chunks:
     """Compile the largest useful step whose memory is within the budget.
 
@@ -128,7 +130,7 @@ def compile_chunks(
         each, together = -(-min(size, replications) // count), 1
     while True:
         some = None if points is None else np.repeat(points[:1], together, axis=0)
-        traced = step.trace(job, key, np.zeros(2, np.uint32), each, devices, some, code)
+        traced = step.trace(job, key, np.zeros(2, np.uint32), each, devices, some, code, in_sweep)
         compiled = devices.compile(traced.lower())
         needed = devices.peak_bytes(traced.jaxpr, compiled)
         streams = each * together

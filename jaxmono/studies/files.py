@@ -1,7 +1,8 @@
 """Results of every kind, made from their totals or opened from a file.
 
 A file has the settings in its header, and the fields of `Totals` as arrays. A sweep's arrays are
-named `place/field`. Format 2 added sweeps, `monte_carlo` and the totals for paired errors.
+named `place/field`. Format 2 added sweeps, `monte_carlo` and the totals for paired errors, and
+format 3 those for the errors of paired stopping times and of rates across a sweep.
 """
 
 import collections

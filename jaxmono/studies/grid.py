@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -34,6 +35,14 @@ def _axis(name: str, given: Any) -> list[Any]:
     return np.array(scalars).tolist()
 
 
+def _is_near(value: Any, *others: Any) -> bool:
+    """Whether a setting is one of some others, as the 0.30000000000000004 of `linspace` is 0.3."""
+    numeric = [
+        other for other in others if not isinstance(other, str) and not isinstance(value, str)
+    ]
+    return value in others or any(math.isclose(value, other, rel_tol=1e-14) for other in numeric)
+
+
 class Grid(NamedTuple):
     """Points are counted in row-major order. With no axes there is one point."""
 
@@ -55,6 +64,28 @@ class Grid(NamedTuple):
     def points(self) -> list[dict[str, Any]]:
         combinations = itertools.product(*self.axes.values())
         return [dict(zip(self.axes, values, strict=True)) for values in combinations]
+
+    def values(self, axis: Any) -> list[Any]:
+        if axis not in self.axes:
+            raise ValueError(f"The grid has no axis {axis!r}. Name one of {list(self.axes)}.")
+        return self.axes[axis]
+
+    def places(self, axis: str, wanted: Any) -> int | list[int]:
+        """Where on an axis one value is, or a list of them, or all within a slice of numbers."""
+        values = self.values(axis)
+        if isinstance(wanted, slice):
+            if wanted.step is not None or isinstance(values[0], str):
+                raise ValueError(f"A slice takes numbers and no step. List the values of {axis!r}.")
+            ends = (-math.inf, wanted.start), (math.inf, wanted.stop)
+            low, high = (default if end is None else _axis(axis, [end])[0] for default, end in ends)
+            found = [i for i, v in enumerate(values) if low <= v <= high or _is_near(v, low, high)]
+        else:
+            each = _axis(axis, wanted if np.ndim(wanted) else [wanted])
+            matches = [[i for i, value in enumerate(values) if _is_near(value, w)] for w in each]
+            found = [match[0] for match in matches] if all(matches) else []
+        if not found:
+            raise ValueError(f"The axis {axis!r} has no {wanted!r}. It has {values}.")
+        return found if isinstance(wanted, slice) or np.ndim(wanted) else found[0]
 
     def describe(self, place: int) -> str:
         indices = zip(self.axes.items(), np.unravel_index(place, self.shape), strict=True)

@@ -1,5 +1,6 @@
 """Monte Carlo studies of any statistic."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -33,7 +34,8 @@ class _StatisticJob(Job):
     @property
     def n(self) -> int:
         program = self.replicate.program.jaxpr
-        return -(-programs.width(program, program.invars) // _ENTRIES_PER_OBSERVATION)
+        width = max(programs.width(program, program.invars), sum(map(math.prod, self.shapes)))
+        return -(-width // _ENTRIES_PER_OBSERVATION)
 
     @property
     def layout(self) -> Layout:

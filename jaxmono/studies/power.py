@@ -31,6 +31,10 @@ from jaxmono.studies.totals import BROKEN, Layout, Measured
 Detector = Literal["cusum", "shiryaev-roberts"]
 
 
+def _change_time(source: Any) -> Any:
+    return source.time if isinstance(source, sources.ChangePoint) else 0
+
+
 class _TestJob(StreamJob):
     source: Carrier
     calibrators: tuple[Estimator, ...]
@@ -61,7 +65,7 @@ class _TestJob(StreamJob):
                 path, _, stop, _ = detect(bets[0], self.log_run_length, self.detector != "cusum")
             curves.append(self.recorded(path))
             stops.append(jnp.where(jnp.isnan(path[-1]), BROKEN, stop))
-        return Measured(jnp.stack(curves), jnp.stack(stops), {})
+        return Measured(jnp.stack(curves), jnp.stack(stops), {}, _change_time(self.source.value))
 
 
 def plan(
@@ -88,14 +92,13 @@ def plan(
     def describe() -> dict[str, Any]:
         for calibrator in members:
             warn_if_invalid(calibrator)
-        change_time: Any = source.time if isinstance(source, sources.ChangePoint) else 0
         return {
             "study": "tests",
             "n": job.n,
             "names": list(calibrators),
             "quantities": ["log_wealth"],
             "source": summary(source),
-            "change_time": int(change_time),
+            "change_time": int(_change_time(source)),
             "calibrators": summary(list(calibrators.values())),
             "alpha": float(alpha),
             "scores": scores,

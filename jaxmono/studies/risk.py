@@ -32,32 +32,46 @@ class RiskJob(StreamJob):
     regret: bool = static()
 
     @property
+    def quantities(self) -> tuple[str, ...]:
+        if not sources.has_density(self.truth.value):
+            return "regret", "log_likelihood"
+        return ("risk", "log_likelihood", "regret")[: 2 + self.regret]
+
+    @property
     def layout(self) -> Layout:
-        return Layout.of_curves(self.times, len(self.estimators), 2 + self.regret)
+        return Layout.of_curves(self.times, len(self.estimators), len(self.quantities))
 
     def draw(self, key: Array) -> Array:
         return as_float(sources.draw(self.truth.value, key, (self.n,)))
 
     def measure(self, drawn: Array) -> Measured:
         x = jnp.where(drawn == 0, jnp.finfo(drawn.dtype).tiny, drawn)
-        log_q = self.truth.value.log_prob(x).astype(x.dtype)
         log_fs = [estimator.log_likelihoods(x) for estimator in self.estimators]
-        # Summing differences keeps a small risk accurate beside a large log-likelihood.
-        terms = jnp.stack([log_q - log_f for log_f in log_fs] + log_fs)
-        curves = jax.vmap(lambda path: self.recorded(running_sum(path)))(terms)
-        regrets = [
-            hindsight(estimator, x, self.times, self.limits) - likelihood
-            for estimator, likelihood in zip(self.estimators, curves[len(log_fs) :], strict=True)
-            if self.regret
-        ]
-        return Measured(jnp.vstack([curves, *regrets]), jnp.zeros(0, jnp.int32), {})
+        terms = {"log_likelihood": jnp.stack(log_fs)}
+        if "risk" in self.quantities:
+            # Summing differences keeps a small risk accurate beside a large log-likelihood.
+            log_q = self.truth.value.log_prob(x).astype(x.dtype)
+            terms["risk"] = jnp.stack([log_q - log_f for log_f in log_fs])
+        sums = jax.vmap(lambda path: self.recorded(running_sum(path)))(
+            jnp.vstack([*terms.values()])
+        )
+        curves = dict(zip(terms, jnp.split(sums, len(terms)), strict=True))
+        if self.regret:
+            best = [hindsight(each, x, self.times, self.limits) for each in self.estimators]
+            curves["regret"] = jnp.stack(best) - curves["log_likelihood"]
+        return Measured(
+            jnp.vstack([curves[q] for q in self.quantities]), jnp.zeros(0, jnp.int32), {}
+        )
 
 
 def plan(
     truth: Any, estimators: Mapping[str, Any], n: int, regret: Any, times: Values | None
 ) -> Plan:
-    if not hasattr(sources.checked(truth, "truth"), "log_prob"):
-        raise ValueError("truth has no log_prob. Risk needs the true density as well as draws.")
+    if not (sources.has_density(sources.checked(truth, "truth")) or regret):
+        raise ValueError(
+            "truth has no log_prob. Risk needs the true density as well as draws, but with"
+            " regret=True draws are enough."
+        )
     limits = None
     if isinstance(regret, tuple | list):
         checks.require_bounds(*regret)
@@ -66,7 +80,8 @@ def plan(
     job = RiskJob(recorded_times(n, times), Carrier(truth), named(estimators), limits, bool(regret))
 
     def describe() -> dict[str, Any]:
-        warn_if_unnormalised(truth)
+        if "risk" in job.quantities:
+            warn_if_unnormalised(truth)
         for estimator in job.estimators:
             warn_if_invalid(estimator, may_lose_mass=False)
         return {
@@ -74,7 +89,7 @@ def plan(
             "n": job.n,
             "names": list(estimators),
             "regret": list(limits) if limits else bool(regret),
-            "quantities": ["risk", "log_likelihood", "regret"][: 3 if regret else 2],
+            "quantities": list(job.quantities),
             "truth": summary(truth),
             "estimators": summary(list(estimators.values())),
             "times": list(job.times),
@@ -106,7 +121,8 @@ def simulate(
 
     Args:
         key: the source of all draws.
-        truth: anything with `sample(key, shape)` and `log_prob(x)`, or a `ChangePoint`.
+        truth: anything with `sample(key, shape)` and `log_prob(x)`, or a `ChangePoint`. With
+            `regret`, a function of a key and a shape is enough, and risk is then left out.
         estimators: a dict from names to estimators.
         n: the length of each stream.
         replications: the number of streams.

@@ -157,7 +157,14 @@ def run_grid(
             for block in blocks:
                 with grid.naming(block.places[0]):
                     chunks = compile_chunks(
-                        block.job, key, replications, devices, size, budget, block.points
+                        block.job,
+                        key,
+                        replications,
+                        devices,
+                        size,
+                        budget,
+                        block.points,
+                        bool(grid.axes),
                     )
                 batches += _batches(block, chunks, done)
                 for place in block.places:

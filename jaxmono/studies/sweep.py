@@ -3,9 +3,11 @@
 The design is first called at every point with plain Python values. That finds bad settings, and
 describes each point for the checkpoint. Then, for each combination of the axes that are not
 floats, it is traced once with the floats left open, and that one program runs all those points.
+A point that float32 would change runs as the plain study does.
 """
 
 import inspect
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -21,6 +23,7 @@ from jaxmono.studies import monte_carlo, power, risk, runner
 from jaxmono.studies.grid import Grid
 from jaxmono.studies.jobs import Job, OpenJob, Plan, typed_key
 from jaxmono.studies.results.sweep import Sweep
+from jaxmono.studies.rounding import changed_by_tracing
 from jaxmono.studies.runner import Block, Options
 from jaxmono.studies.totals import Measured
 
@@ -75,7 +78,9 @@ def _traced(design: _Design, key: Array, point: dict[str, Any], floats: list[str
             job = design.plan(point | dict(zip(floats, values, strict=True))).job
         return job.replications(key, indices)
 
-    return Traced(replications, np.zeros(len(floats), default_float()), key, np.zeros(1, np.uint32))
+    return Traced(
+        replications, list(np.zeros(len(floats), default_float())), key, np.zeros(1, np.uint32)
+    )
 
 
 def _blocks(
@@ -87,23 +92,29 @@ def _blocks(
         others = tuple(value for name, value in point.items() if name not in floats)
         alike.setdefault(others, []).append(place)
     for places in alike.values():
-        first = jobs[places[0]]
+        first, alone, cause = jobs[places[0]], np.ones(len(places), bool), ""
+        values = np.array([[points[i][name] for name in floats] for i in places])
         try:
             make = _traced(design, key, points[places[0]], floats) if floats else None
         except Exception as error:  # Each point has worked alone, so it is the tracing that fails.
             make = None
-            if len({jax.tree.structure(jobs[place]) for place in places}) > 1:
-                warn(
-                    f"design needs concrete values ({type(error).__name__}), so each point of the"
-                    " grid compiles for itself. To compile once, use only jax.numpy on its floats."
-                )
-        if make is None:
-            yield from (Block(jobs[place], [place]) for place in places)
-        else:
-            values = np.array(
-                [[points[i][name] for name in floats] for i in places], default_float()
+            cause = (
+                f"design needs concrete values ({type(error).__name__}), so each point of the"
+                " grid compiles for itself. To compile once, use only jax.numpy on its floats."
             )
-            yield Block(OpenJob(make, first.n, first.layout, tuple(names)), places, values)
+        if make is not None:
+            alone = changed_by_tracing(make.program.jaxpr, values)
+            cause = (
+                f"In float32, design gives other numbers at {alone.sum()} points, such as"
+                f" {grid.describe(places[alone.argmax()])}. So each of those compiles for itself."
+            )
+            if shared := [place for place, apart in zip(places, alone, strict=True) if not apart]:
+                job = OpenJob(make, first.n, first.layout, tuple(names))
+                yield Block(job, shared, values[~alone].astype(default_float()))
+        rest = list(itertools.compress(places, alone))
+        if cause and len({jax.tree.structure(jobs[place]) for place in rest}) > 1:
+            warn(cause)
+        yield from (Block(jobs[place], [place]) for place in rest)
 
 
 def sweep(
@@ -137,7 +148,7 @@ def sweep(
         ...     return jm.densities.GaussianShift(shift), {"OG": jm.OnlineGrenander(lower)}
         >>> grid = {"shift": [0.5, 1.0, 2.0], "lower": [0.0, 0.1]}
         >>> study = jm.sweep(jm.simulate, jax.random.key(0), design, grid, n=50, replications=20)
-        >>> study.risk["OG"].mean[..., -1].shape
+        >>> study.risk["OG"].final.mean.shape
         (3, 2)
     """
     key, axes = typed_key(key), Grid.of(grid)

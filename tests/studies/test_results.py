@@ -74,7 +74,7 @@ def test_a_study_shows_itself_briefly_and_can_be_pickled(kind):
         ("risk", "log_likelihood", lambda study: study.log_likelihood["bold"].mean),
         ("tests", None, lambda study: study.log_wealth["bold"].mean),
         ("statistics", "x", lambda study: study.estimates["x"].mean),
-        ("sweep", None, lambda study: study.risk["bold"].mean[:, 0, -1]),
+        ("sweep", None, lambda study: study.risk["bold"].final.mean[:, 0]),
         ("sweep of statistics", None, lambda study: study.estimates["mean"].mean),
         ("sweep of statistics", "x", lambda study: study.estimates["x"].mean[0]),
     ],

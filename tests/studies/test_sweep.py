@@ -100,9 +100,9 @@ def test_a_design_that_needs_concrete_floats_still_works(key, programs):
         return d.Linear(float(height)), POWER
 
     study = jm.sweep(jm.simulate, key, design, {"height": [1.1, 1.9]}, n=5, replications=3)
+    assert len(programs) == 1
     alone = jm.simulate(key, *design(1.9), 5, 3)
     np.testing.assert_array_equal(study.risk["power"].mean[1], alone.risk["power"].mean)
-    assert len(programs) == 1
     with pytest.warns(UserWarning, match="each point of the grid compiles for itself"):
         study = jm.sweep(
             jm.monte_carlo, key, lambda a: lambda _: {"a": np.log(a)}, {"a": [1.0, 2.0]}
@@ -163,3 +163,69 @@ def test_batches_and_vmap_are_pointed_to_sweep(key):
     ):
         with pytest.raises(ValueError, match=r"jaxmono\.sweep"):
             attempt()
+
+
+def in_a_scan(f):
+    return jax.lax.scan(lambda total, i: (total + (i < f * 100), None), 0, jnp.arange(100))[0]
+
+
+@pytest.mark.filterwarnings("ignore:In float32, design")
+@pytest.mark.parametrize(
+    ("statistic", "values", "expected"),
+    [
+        (lambda f: (jnp.arange(100) < f * 100).sum(), [0.15, 0.3, 0.5], [15, 30, 50]),
+        (in_a_scan, [0.15, 0.5], [15, 50]),
+        (lambda f: jnp.ceil(f * 100), [0.15, 0.5], [15, 50]),
+        (lambda t: t - 1.7e9, 1.7e9 + np.array([10, 50, 100]), [10, 50, 100]),
+        (lambda a: a * 1e30 * 1e20, [1e-50, 2e-50], [1, 2]),
+        (lambda a: jnp.where(a > 1, 1, 0), [1, 1 + 1e-9], [0, 1]),
+    ],
+)
+def test_a_float_means_what_it_does_in_the_study_alone(statistic, values, expected, key):
+    def design(value):
+        return lambda key: {"found": statistic(value)}
+
+    swept = jm.sweep(jm.monte_carlo, key, design, {"value": values}, replications=2)
+    np.testing.assert_allclose(swept.estimates["found"].mean, expected, 1e-6)
+
+
+def test_a_tiny_level_is_swept(key):
+    def design(alpha):
+        return {"source": d.Beta(0.1), "calibrators": POWER, "alpha": alpha}
+
+    swept = jm.sweep(jm.simulate_tests, key, design, {"alpha": [1e-50, 0.1]}, n=99, replications=9)
+    alone = jm.simulate_tests(key, **design(1e-50), n=99, replications=9)
+    assert swept.sel(alpha=1e-50).stopping_time == alone.stopping_time
+    assert alone.power["power"].mean == 1
+
+
+@pytest.mark.slow
+def test_a_ten_by_ten_grid_compiles_once(key, programs):
+    def design(rise, share):
+        truth = d.Mixture([d.Linear(1 + rise), d.Beta(1 - rise / 3)], jnp.array([1 - share, share]))
+        return truth, {"OG": jm.OnlineGrenander(share / 3, 2 + rise)}
+
+    grid = {"rise": np.linspace(0.01, 0.9, 10), "share": np.linspace(0.1, 0.9, 10)}
+    jm.sweep(jm.simulate, key, design, grid, n=5, replications=2)
+    assert len(programs) == 1
+
+
+def test_a_part_of_a_sweep_is_chosen_by_its_values(key, tmp_path):
+    grid = {"height": np.linspace(1.1, 1.4, 4), "n": [3, 5]}
+    swept = jm.sweep(jm.simulate, key, lambda height, n: (*line(height), n), grid, replications=4)
+    final = swept.risk["power"].final.mean
+    one, alone = swept.sel(n=3, height=1.2), jm.simulate(key, *line(1.2), 3, 4)
+    assert (type(one), one.times.tolist()) == (type(alone), [1, 2, 3])
+    assert (
+        one.risk["power"].final.mean
+        == final[1, 0]
+        == pytest.approx(alone.risk["power"].mean[-1], 1e-5)
+    )
+    swept.sel(height=slice(1.2, 1.3), n=[5, 3]).save(tmp_path / "part")
+    np.testing.assert_array_equal(
+        jm.load_study(tmp_path / "part").risk["power"].final.mean, final[1:3, ::-1]
+    )
+    assert swept.sel(n=5).difference("power", "power").final.mean.tolist() == [0] * 4
+    for choice in ({"n": 4}, {"n": [3, 4]}, {"n": slice(6, None)}, {"size": 3}, {"n": "three"}):
+        with pytest.raises(ValueError, match="has no"):
+            swept.sel(**choice)

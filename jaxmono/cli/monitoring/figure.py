@@ -18,7 +18,7 @@ def draw(report: Report, path: np.ndarray, target: Path) -> None:
     earlier, values = report.earlier, report.column.values[report.taken]
     shown = np.arange(0, len(values), 1 + len(values) // _MOST_POINTS)
     data.plot(earlier + 1 + shown, values[shown], ".", markersize=2)
-    data.set_ylabel(f"{report.settings.kind} in {report.column.name}", parse_math=False)
+    data.set_ylabel(plots.literal(f"{report.settings.kind} in {report.column.name}"))
     evidence.plot(earlier + 1 + shown, path[shown])
     goal = -math.log(report.settings.alpha)
     evidence.axhline(goal, color="red", linewidth=1, label="log(1 / alpha)")

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 import jaxmono as jm
+from jaxmono.cli import choices
 from jaxmono.cli.monitoring import figure, values
 from jaxmono.cli.monitoring.report import Report
 from jaxmono.cli.monitoring.settings import Settings
@@ -41,16 +42,16 @@ def _feed(
 
 
 def _conclude(report: Report, path: np.ndarray, arguments: argparse.Namespace) -> None:
-    for note in report.column.notes():
-        print(f"jaxmono: {note}", file=sys.stderr)
+    for remark in report.column.notes():
+        choices.note(remark)
     for warning in report.warnings():
-        print(f"jaxmono: warning: {warning}", file=sys.stderr)
+        choices.note(f"warning: {warning}")
     if arguments.plot:
         figure.draw(report, path, arguments.plot)
     if arguments.json:
         print(json.dumps(({"event": "end"} if arguments.follow else {}) | report.as_json()))
     else:
-        print(*report.in_words(arguments.shuffle), sep="\n")
+        choices.say(*report.in_words(arguments.shuffle))
 
 
 def whole(
@@ -112,7 +113,7 @@ class _Live:
         else:
             alarms = [change | {"warnings": warnings} for change in changes] or [report.as_json()]
             lines = [json.dumps({"event": "alarm"} | alarm) for alarm in alarms]
-        print(*lines, sep="\n", flush=True)
+        choices.say(*lines)
 
     def _alarms(self) -> int:
         changes = self._monitor.changes

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -25,6 +26,44 @@ class Estimate(NamedTuple):
 
     mean: Any
     stderr: Any
+
+
+class Curve(Estimate):
+    """An `Estimate` whose last axis is a study's `times`."""
+
+    _last: Any = None  # in a sweep, the place of each point's n among the times
+
+    @property
+    def final(self) -> Estimate:
+        """The estimate at n. In a sweep that is each point's own n, which `[..., -1]` is not."""
+        if self._last is None:
+            return Estimate(*(part[..., -1][()] for part in self))
+        return Estimate(*(np.take_along_axis(a, self._last[..., None], -1)[..., 0] for a in self))
+
+
+class Rate(NamedTuple):
+    """The fitted exponent of a power law, and its standard error."""
+
+    exponent: Any
+    stderr: Any
+
+
+def slope_weights(x: Any) -> np.ndarray:
+    """The least-squares slope of anything on log x is its sum with these weights."""
+    centred = np.log(x) - np.log(x).mean()
+    return centred / (centred @ centred)
+
+
+def error_from_batches(shares: np.ndarray, replications: int) -> Any:
+    """The standard error of an estimate, from each batch's share [batches, ...] of its error."""
+    filled = min(len(shares), replications)
+    return np.sqrt((shares**2).sum(axis=0) * filled / (filled - 1 or math.nan))
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 class Results(abc.ABC):
@@ -57,6 +96,7 @@ class Results(abc.ABC):
     def to_xarray(self) -> "xarray.Dataset":
         """An `xarray.Dataset`, with each mean under its name and its error under `NAME_stderr`.
 
+        Where a statistic of yours has such a name already, ours gets an underscore at its end.
         It needs the `xarray` extra.
         """
         try:
@@ -112,6 +152,10 @@ class Study(Results):
     def _headline(self, quantity: str | None) -> tuple[str, dict[str, Estimate]]:
         """What a sweep draws for this point: a label, and estimates of one shape by name."""
 
+    def _curve_name(self, quantity: str | None) -> str | None:
+        """The curve that ends in what `_headline` gives, if there is one."""
+        return quantity if quantity in self._OVER_TIMES else None
+
     def _arrays(self) -> dict[str, np.ndarray]:
         return self._totals.arrays(self.settings["names"])
 
@@ -133,16 +177,28 @@ class Study(Results):
         totals = self._totals.sums, self._totals.squares
         return self._estimate(*([*self._layout.members(part)][group][member] for part in totals))
 
-    def _require_paired(self) -> None:
-        if self._totals.gap_squares is None:
+    def _recorded(self, field: str, what: str) -> np.ndarray:
+        """A field of the totals that files of earlier releases lack."""
+        if (total := getattr(self._totals, field)) is None:
             raise ValueError(
-                "This study was begun by an earlier release, which did not record paired errors."
+                f"This study was begun by an earlier release, which did not record {what}."
                 " Run it again from the start, with no checkpoint or a new one."
             )
+        return total
+
+    def _batch_sizes(self, batches: int) -> np.ndarray:
+        return -((np.arange(batches) - self.replications) // batches)
+
+    def _end_sums(self) -> np.ndarray:
+        return self._recorded("end_sums", "what the error of a rate across a sweep needs")
+
+    @abc.abstractmethod
+    def _ratio(self, name: str, quantity: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """A mean at n, as sums [batches, ...] over counts [batches]."""
 
     def _gap(self, group: int, a: int, b: int) -> Estimate:
-        self._require_paired()
+        gap_squares = self._recorded("gap_squares", "paired errors")
         sums = [*self._layout.members(self._totals.sums)][group]
-        squares = self._layout.gap(self._totals.gap_squares, group, a, b)
+        squares = self._layout.gap(gap_squares, group, a, b)
         with np.errstate(invalid="ignore"):
             return self._estimate(sums[a] - sums[b], squares)

@@ -1,12 +1,14 @@
 """What the results of `simulate` and `simulate_tests` share: curves along a stream, by name."""
 
-from typing import TYPE_CHECKING, Any
+import abc
+import re
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from jaxmono.core import plots
 from jaxmono.core.tables import with_error
-from jaxmono.studies.results.base import Estimate, Study, Variables
+from jaxmono.studies.results.base import Curve, Estimate, Study, Variables
 from jaxmono.studies.totals import Layout
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
 
 class CurveStudy(Study):
+    _SINGLE: ClassVar[tuple[str, ...]]  # the quantities that are one number, and not a curve
     _NAN_ADVICE = (
         "so those curves are NaN from that time on. Check that every draw lies in the estimator's"
         " interval."
@@ -39,24 +42,48 @@ class CurveStudy(Study):
             raise ValueError(f"This study did not record {quantity!r}. It has {quantities}.")
         return quantity or quantities[0]
 
-    def _curves(self, quantity: str) -> dict[str, Estimate]:
+    def _curves(self, quantity: str) -> dict[str, Curve]:
         if quantity not in self.settings["quantities"]:
             return {}
         group = self.settings["quantities"].index(quantity)
-        return {name: self._member(group, i) for i, name in enumerate(self.settings["names"])}
+        return {
+            name: Curve(*self._member(group, i)) for i, name in enumerate(self.settings["names"])
+        }
 
     def difference(self, a: str, b: str, quantity: str | None = None) -> Estimate:
-        """One estimator's curve less another's, over `times`, with the paired error.
+        """One estimator's result less another's, with the paired error.
 
         Both see the same draws, so this error is often far smaller than their own two suggest.
 
         Args:
             a: the name of an estimator or a calibrator.
             b: the name of the one to subtract.
-            quantity: any that `table` lists. The default is "risk", or for tests "log_wealth".
+            quantity: any that the study prints or `table` lists. The default is "risk", or for
+                tests "log_wealth".
+
+        Returns:
+            A curve over `times`, or for "rate", "power", "stopping_time" and "delay" one number.
         """
+        known = [*self._quantities(), *self._SINGLE]
+        quantity = known[0] if quantity is None else re.sub("[ -]", "_", quantity)
+        if quantity not in known:
+            raise ValueError(
+                f"This study has no paired difference of {quantity!r}. It has {known}."
+            )
+        if quantity in self._SINGLE:
+            return self._single_gap(quantity, a, b)
+        return Curve(*self._gap(known.index(quantity), self._place(a), self._place(b)))
+
+    @abc.abstractmethod
+    def _single_gap(self, quantity: str, a: str, b: str) -> Estimate: ...
+
+    def _row(self, name: str, quantity: str | None) -> int:
         group = self._quantities().index(self._chosen(quantity))
-        return self._gap(group, self._place(a), self._place(b))
+        return group * len(self.settings["names"]) + self._place(name)
+
+    def _ratio(self, name: str, quantity: str | None) -> tuple[np.ndarray, np.ndarray]:
+        sums = self._end_sums()
+        return sums[:, self._row(name, quantity)], self._batch_sizes(len(sums))
 
     def _broken(self) -> list[str]:
         broken = np.isnan([*self._layout.members(self._totals.sums)]).any(axis=(0, 2))
@@ -67,8 +94,7 @@ class CurveStudy(Study):
         return f"{type(self).__name__}({names}, n={n}, replications={self.replications})"
 
     def _at_n(self, quantity: str) -> dict[str, Estimate]:
-        curves = getattr(self, quantity).items()
-        return {name: Estimate(mean[-1], stderr[-1]) for name, (mean, stderr) in curves}
+        return {name: curve.final for name, curve in getattr(self, quantity).items()}
 
     def _rows(self, first: str, columns: dict[str, dict[str, Any]]) -> list[list[str]]:
         names = self.settings["names"]

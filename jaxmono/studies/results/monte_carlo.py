@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmono.core import plots
 from jaxmono.core.tables import with_error
-from jaxmono.studies.results.base import Estimate, Study, Variables
-from jaxmono.studies.totals import Layout
+from jaxmono.studies.results.base import Estimate, Study, Variables, free_name
+from jaxmono.studies.totals import MOST_BATCHED, Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,8 +43,14 @@ class MonteCarloStudy(Study):
     @property
     def estimates(self) -> dict[str, Estimate]:
         """By name, the mean and its standard error, each of that statistic's shape."""
-        names = self.settings["names"]
-        return {name: self._shaped(name, self._member(*self._where(name))) for name in names}
+        names, totals = self.settings["names"], (self._totals.sums, self._totals.squares)
+        groups = zip(
+            grouped(self.settings["shapes"]), *map(self._layout.members, totals), strict=True
+        )
+        found = {
+            i: self._estimate(*pair) for group in groups for i, *pair in zip(*group, strict=True)
+        }
+        return {name: self._shaped(name, found[i]) for i, name in enumerate(names)}
 
     @property
     def values(self) -> dict[str, np.ndarray]:
@@ -104,16 +110,16 @@ class MonteCarloStudy(Study):
                 name: (mean.ravel(), error.ravel()) for name, (mean, error) in estimates.items()
             }
             plots.draw_curves(ax, np.arange(math.prod(shape)), flat)
-            ax.set(xlabel="index", ylabel=label)
+            ax.set(xlabel="index", ylabel=plots.literal(label))
         elif self.values:
             for name in estimates:
                 values = self.values[name][np.isfinite(self.values[name])].astype(float)
                 bins = min(math.isqrt(values.size) + 1, _MOST_BINS)
-                ax.hist(values, bins, density=True, histtype="step", label=name)
-            ax.set(xlabel=quantity or "value", ylabel="density")
+                ax.hist(values, bins, density=True, histtype="step", label=plots.literal(name))
+            ax.set(xlabel=plots.literal(quantity or "value"), ylabel="density")
         else:
             for name, (mean, stderr) in estimates.items():
-                ax.errorbar([name], [mean], [2 * stderr], marker="o", capsize=3)
+                ax.errorbar([plots.literal(name)], [mean], [2 * stderr], marker="o", capsize=3)
             ax.set(ylabel="mean")
             return ax
         ax.legend(frameon=False)
@@ -124,6 +130,18 @@ class MonteCarloStudy(Study):
         shape = self._shape(quantity or names[0])
         chosen = [quantity] if quantity else [name for name in names if self._shape(name) == shape]
         return chosen[0] if len(chosen) == 1 else "mean", {name: estimates[name] for name in chosen}
+
+    def _ratio(self, name: str, quantity: str | None) -> tuple[np.ndarray, np.ndarray]:
+        if quantity is not None:
+            raise ValueError(f"A statistic has no quantity {quantity!r}. Pass only its name.")
+        if self._totals.sums.size > MOST_BATCHED:
+            raise ValueError(
+                f"A rate's error is kept only if replicate gives at most {MOST_BATCHED:,} numbers,"
+                f" and it gives {self._totals.sums.size:,}. Leave the large arrays out."
+            )
+        sums, (group, member) = self._end_sums(), self._where(name)
+        own = [*self._layout.members(sums[:, None])][group][:, member]
+        return own.reshape(-1, *self._shape(name)), self._batch_sizes(len(sums))
 
     def _broken(self) -> list[str]:
         return [name for name, (mean, _) in self.estimates.items() if np.isnan(mean).any()]
@@ -143,9 +161,16 @@ class MonteCarloStudy(Study):
 
     def _variables(self) -> Variables:
         variables: Variables = {}
+        taken = set(self.settings["names"])
+
+        def new(name: str) -> str:
+            taken.add(name := free_name(name, taken))
+            return name
+
+        along, kept = new("replication"), self.values
         for name, (mean, stderr) in self.estimates.items():
-            axes = tuple(f"{name}_dim_{axis}" for axis in range(mean.ndim))
-            variables |= {name: (axes, mean), f"{name}_stderr": (axes, stderr)}
-            if self.values:
-                variables[f"{name}_values"] = ("replication", *axes), self.values[name]
+            axes = tuple(new(f"{name}_dim_{axis}") for axis in range(mean.ndim))
+            variables |= {name: (axes, mean), new(f"{name}_stderr"): (axes, stderr)}
+            if kept:
+                variables[new(f"{name}_values")] = (along, *axes), kept[name]
         return variables

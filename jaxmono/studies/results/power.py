@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from jaxmono.studies.results.base import Estimate, Variables
+from jaxmono.studies.results.base import Curve, Estimate, Variables
 from jaxmono.studies.results.curves import CurveStudy, axis_label
+from jaxmono.studies.totals import STOP_FACTS
 
 
 def _mean(values: np.ndarray, counts: np.ndarray) -> Estimate:
@@ -19,6 +20,13 @@ def _mean(values: np.ndarray, counts: np.ndarray) -> Estimate:
 
 
 _OF_STOPS = "power", "stopping_time", "delay"
+# Each as the ratio of two sums over the replications.
+_RATIOS = {
+    "power": ("after change", "not before change"),
+    "stopping_time": ("time", "streams"),
+    "delay": ("delay", "after change"),
+    "rejection_rate": ("stopped", "streams"),
+}
 
 
 class TestStudy(CurveStudy):
@@ -30,6 +38,7 @@ class TestStudy(CurveStudy):
     __test__ = False  # not a test case, whatever pytest makes of the name
     _OVER_TIMES = "log_wealth", "rejection_rate"
     _OTHERS = "change_time", "stopping_counts", "median_delay", *_OF_STOPS
+    _SINGLE = _OF_STOPS
 
     @property
     def change_time(self) -> int:
@@ -37,7 +46,7 @@ class TestStudy(CurveStudy):
         return self.settings["change_time"]
 
     @property
-    def log_wealth(self) -> dict[str, Estimate]:
+    def log_wealth(self) -> dict[str, Curve]:
         """The log-wealth over `times`; for a detector, the log of its statistic."""
         return self._curves("log_wealth")
 
@@ -58,13 +67,13 @@ class TestStudy(CurveStudy):
         return {name: counts[early:] for name, counts in self._stops().items()}
 
     @property
-    def rejection_rate(self) -> dict[str, Estimate]:
+    def rejection_rate(self) -> dict[str, Curve]:
         """The share of streams that have stopped by each of `times`."""
         rates = {}
         for name, counts in self._stops().items():
             share = np.cumsum(counts)[self.times - 1] / (self.replications or math.nan)
             squares = self.replications * share * (1 - share)
-            rates[name] = Estimate(share, np.sqrt(self._per_mean(squares)))
+            rates[name] = Curve(share, np.sqrt(self._per_mean(squares)))
         return rates
 
     @property
@@ -109,11 +118,37 @@ class TestStudy(CurveStudy):
         if self._OVER_TIMES[group] == "log_wealth":
             return super()._gap(group, a, b)
         # In each replication the gap is 1, 0 or -1, so its square says whether the two disagree.
-        self._require_paired()
+        disagreements = self._recorded("disagreements", "paired errors")
         rates = [rate.mean for rate in self.rejection_rate.values()]
-        mean, squares = rates[a] - rates[b], self._layout.gap(self._totals.disagreements, 0, a, b)
+        mean, squares = rates[a] - rates[b], self._layout.gap(disagreements, 0, a, b)
         squares = np.maximum(squares - self.replications * mean**2, 0)
         return Estimate(mean, np.sqrt(self._per_mean(squares)))
+
+    def _facts(self, name: str, quantity: str) -> list[int]:
+        """The places of a ratio's two sums, among the facts of all tests."""
+        return [
+            len(STOP_FACTS) * self._place(name) + STOP_FACTS.index(f) for f in _RATIOS[quantity]
+        ]
+
+    def _single_gap(self, quantity: str, a: str, b: str) -> Estimate:
+        """The error is by the delta method, since each mean is over its own choice of streams."""
+        products = self._recorded("stop_products", "paired stopping times, delays and powers")
+        gradient, gap = np.zeros(len(products)), 0.0
+        for name, sign in ((a, 1), (b, -1)):
+            (above, below), mean = self._facts(name, quantity), getattr(self, quantity)[name].mean
+            gradient[[above, below]] += (
+                sign * np.array([1, -mean]) / (products[0, below] or math.nan)
+            )
+            gap += sign * mean
+        variance = self._per_mean(gradient @ products @ gradient) * self.replications**2
+        return Estimate(gap, float(np.sqrt(np.maximum(variance, 0))))
+
+    def _ratio(self, name: str, quantity: str | None) -> tuple[np.ndarray, np.ndarray]:
+        if (quantity := quantity or "power") not in _RATIOS:
+            return super()._ratio(name, quantity)
+        facts = self._end_sums()[:, len(self.settings["names"]) :]
+        above, below = facts[:, self._facts(name, quantity)].T
+        return above * (math.nan if name in self._broken() else 1), below
 
     def _summary(self) -> list[list[str]]:
         columns = {quantity.replace("_", " "): getattr(self, quantity) for quantity in _OF_STOPS}

@@ -1,15 +1,26 @@
 """The results of `sweep`: one study at each point of a grid, read as arrays over that grid."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxmono.core import plots
+from jaxmono.core.containers import printable
+from jaxmono.core.tables import as_label
 from jaxmono.studies.grid import Grid
-from jaxmono.studies.results.base import Estimate, Results, Variables
-from jaxmono.studies.results.risk import Rate
+from jaxmono.studies.results import figures
+from jaxmono.studies.results.base import (
+    Curve,
+    Estimate,
+    Rate,
+    Results,
+    Study,
+    Variables,
+    error_from_batches,
+    free_name,
+    slope_weights,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +39,21 @@ def _padded(arrays: list[Any]) -> np.ndarray:
     return stacked
 
 
-def _text(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def _rate_across(points: Any, x: list[float], name: str, quantity: str | None) -> Rate:
+    """The slope of a log-mean on log x. The points share their keys, and so their batches."""
+    ratios = [point._ratio(name, quantity) for point in points]
+    if len({sums.shape[1:] for sums, _ in ratios}) > 1:
+        raise ValueError(f"The shape of {name!r} changes along that axis, so it has no rate.")
+    batches, exponent, shares = min(len(counts) for _, counts in ratios), 0, 0
+    with np.errstate(all="ignore"):
+        for weight, (sums, counts) in zip(slope_weights(x), ratios, strict=True):
+            sums = sums.reshape(-1, batches, *sums.shape[1:]).sum(axis=0)
+            counts = counts.reshape(-1, batches, *[1] * (sums.ndim - 1)).sum(axis=0)
+            total = np.where((total := sums.sum(axis=0)) > 0, total, np.nan)
+            exponent += weight * np.log(total / counts.sum())
+            shares += weight * (sums / total - counts / counts.sum())
+    fewest = min(point.replications for point in points)
+    return Rate(exponent, error_from_batches(np.asarray(shares), fewest))
 
 
 class Sweep(Results):
@@ -68,11 +92,14 @@ class Sweep(Results):
         """One result from each point's: an array, or a dict or a named tuple of them."""
         first = parts[0]
         if isinstance(first, dict):
-            joined = {name: self._joined([p[name] for p in parts], over_times) for name in first}
-            return joined or first
+            return {k: self._joined([p[k] for p in parts], over_times) for k in first} or first
         if isinstance(first, tuple):
             fields = zip(*parts, strict=True)
-            return type(first)(*(self._joined(list(field), over_times) for field in fields))
+            joined = type(first)(*(self._joined(list(field), over_times) for field in fields))
+            if isinstance(joined, Curve):
+                ends = self.times.searchsorted([point.times[-1] for point in self._points])
+                joined._last = ends.reshape(self._grid.shape)
+            return joined
         if over_times:
             times = self.times
             stacked = np.full((len(parts), *first.shape[:-1], len(times)), np.nan)
@@ -100,17 +127,79 @@ class Sweep(Results):
         vars(self)[name] = self._gathered(lambda point: getattr(point, name), over_times)
         return vars(self)[name]
 
-    def rate(self, *arguments: Any, **options: Any) -> Rate:
-        """For `simulate`, each point's `rate`."""
-        return self._gathered(lambda point: point.rate(*arguments, **options))
+    def _studies(self) -> np.ndarray:
+        """The plain studies, in the shape of the grid."""
+        return np.array(self._points, object).reshape(self._grid.shape)
+
+    def sel(self, /, **settings: Any) -> "Sweep | Study":
+        """Choose a part of the grid by its values, as in `sel(truth="linear", n=slice(100, 1000))`.
+
+        Args:
+            **settings: for some axes, one value, which drops that axis, or a list of values, or a
+                slice from one number to another, with both included.
+
+        Returns:
+            The plain study if that leaves one point, and otherwise a sweep over what is left.
+        """
+        studies, axes = self._studies(), dict(self._grid.axes)
+        for axis, wanted in settings.items():
+            places = self._grid.places(axis, wanted)
+            studies = studies.take(places, [*axes].index(axis))
+            if isinstance(places, list):
+                axes[axis] = [axes[axis][place] for place in places]
+            else:
+                del axes[axis]
+        return Sweep(Grid(axes), list(studies.ravel())) if axes else np.asarray(studies).item()
+
+    def rate(
+        self,
+        name: str,
+        start: float | None = None,
+        quantity: str | None = None,
+        *,
+        over: str | None = None,
+    ) -> Rate:
+        """The exponent of a power law: the least-squares slope of a log-mean on a log-setting.
+
+        Args:
+            name: an estimator's, a calibrator's or a statistic's.
+            start: the least setting to fit from. The default is all of them.
+            quantity: as for `plot`.
+            over: an axis of positive numbers. The error allows for the keys that its points share.
+                Without it, a sweep of `simulate` gives each point's own `rate` along its streams.
+
+        Returns:
+            An `exponent` and a `stderr` over the other axes, or NaN if a mean is not positive.
+        """
+        if over is None and hasattr(self._points[0], "rate"):
+            return self._gathered(lambda point: point.rate(name, start, quantity or "risk"))
+        x = self._grid.values(over)
+        used = [
+            i
+            for i, value in enumerate(x)
+            if not isinstance(value, str) and (start is None or value >= start)
+        ]
+        if len({x[i] for i in used}) < 2 or min(x[i] for i in used) <= 0:
+            raise ValueError(
+                f"The axis {over!r} is {x}. A rate needs two or more numbers, all positive."
+                " Choose another axis, or leave some values out with sel."
+            )
+        lines = np.moveaxis(self._studies(), [*self._grid.axes].index(str(over)), -1)[..., used]
+        rates = [
+            _rate_across(line, [x[i] for i in used], name, quantity)
+            for line in lines.reshape(-1, len(used))
+        ]
+        stacked = (_padded(list(field)) for field in zip(*rates, strict=True))
+        return Rate(*(part.reshape(lines.shape[:-1] + part.shape[1:])[()] for part in stacked))
 
     def difference(self, *arguments: Any, **options: Any) -> Estimate:
         """Each point's `difference`, with its paired error."""
-        over_times = bool(self._points[0]._OVER_TIMES)
-        return self._gathered(lambda point: point.difference(*arguments, **options), over_times)
+        parts = [point.difference(*arguments, **options) for point in self._points]
+        return self._joined(parts, isinstance(parts[0], Curve))
 
     def _axis_names(self, taken: Collection[str]) -> list[str]:
-        return [f"grid_{name}" if name in taken else name for name in self._grid.axes]
+        others = {*taken, *self._grid.axes}
+        return [free_name(f"grid_{k}", others) if k in taken else k for k in self._grid.axes]
 
     def table(self) -> dict[str, np.ndarray]:
         """The plain study's tidy columns, after one for each axis of the grid."""
@@ -120,47 +209,69 @@ class Sweep(Results):
         columns = {new: np.repeat([point[old] for point in points], rows) for new, old in names}
         return columns | {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
 
-    def plot(self, ax: "Axes | None" = None, quantity: str | None = None) -> "Axes":
-        """Draw a result against the grid's first axis, with bars of two standard errors.
+    def _cube(self, quantity: str | None, x: str | None) -> figures.Cube:
+        """A quantity at n, or along the streams if that is asked for or no axis has numbers."""
+        first, axes = self._points[0], dict(self._grid.axes)
+        label, curve = first._headline(quantity)[0], first._curve_name(quantity)
+        has_numbers = any(len(v) > 1 and not isinstance(v[0], str | bool) for v in axes.values())
+        inner = {}
+        if curve and x not in axes and (x in ("n", "time") or not (x or has_numbers)):
+            estimates, inner = (
+                getattr(self, curve),
+                {free_name(x or "n", axes): self.times.tolist()},
+            )
+        else:
+            estimates = self._gathered(lambda point: point._headline(quantity)[1])
+        values = np.stack(
+            [np.array(e).reshape(2, *self._grid.shape, -1) for e in estimates.values()], -2
+        )
+        if not inner and values.shape[-1] > 1:
+            inner = {free_name("index", axes): list(range(values.shape[-1]))}
+        names = free_name("estimator" if first._OVER_TIMES else "statistic", axes)
+        every = axes | {names: list(estimates)} | inner
+        return figures.Cube(label, every, names, values if inner else values[..., 0])
 
-        There is a line for each name, in a shade for each setting of the other axes. A statistic
-        that is an array is drawn against its index instead.
+    def plot(
+        self,
+        ax: Any = None,
+        quantity: str | None = None,
+        *,
+        x: str | None = None,
+        panels: str | Sequence[str] | None = None,
+    ) -> "Axes | figures.Panels":
+        """Draw a result against a numeric axis, with a panel for each value of a categorical one.
+
+        Each name has a line, in a band of two standard errors. Values that span decades get log
+        scales, and risk against n gets the paper's slope for reference. Two numeric axes make a
+        heat map for each name, unless you choose `x`.
 
         Args:
-            ax: matplotlib axes. The default is those of a new figure.
-            quantity: for `simulate`, "risk" (the default), "log_likelihood" or "regret", at n. For
+            ax: matplotlib axes, one for each panel. On just one, what would go across panels is
+                drawn in shades. The default is a new figure.
+            quantity: for `simulate`, "risk" (the default), "log_likelihood" or "regret". For
                 `simulate_tests`, "power" (the default), "delay", "stopping_time", "log_wealth" or
                 "rejection_rate". For `monte_carlo`, a statistic's name.
+            x: an axis of the grid, "time" for curves along the streams, or "index" for an array.
+            panels: an axis of the grid, "estimator" or "statistic", or a list of those.
 
         Returns:
-            The axes.
+            The axes, or an array of them if there are several. Either has the `figure`.
         """
-        label, ax = self._points[0]._headline(quantity)[0], plots.axes(ax)
-        estimates = self._gathered(lambda point: point._headline(quantity)[1])
-        axes, shape = dict(self._grid.axes), next(iter(estimates.values())).mean.shape
-        if len(shape) > len(axes):
-            across, x = "index", list(range(int(np.prod(shape[len(axes) :]))))
-            lines = {k: np.reshape(e, (2, -1, len(x))) for k, e in estimates.items()}
-        else:
-            x = axes.pop(across := next(iter(axes)))
-            lines = {k: np.reshape(e, (2, len(x), -1)).swapaxes(1, 2) for k, e in estimates.items()}
-        settings = [
-            ", ".join(f"{name} = {_text(value)}" for name, value in point.items())
-            for point in Grid(axes).points()
-        ]
-        plots.draw_lines(ax, x, lines, settings)
-        ax.set(xlabel=across, ylabel=label)
-        return ax
+        cube = self._cube(quantity, x)
+        inner = [*cube.axes][-1]
+        return figures.draw(cube, ax, x or (None if inner == cube.names else inner), panels)
 
     def _title(self) -> str:
         kind, names = type(self._points[0]).__name__, self._points[0].settings["names"]
-        axes = " × ".join(f"{name}: {len(values)}" for name, values in self._grid.axes.items())
+        axes = " × ".join(
+            f"{printable(name)}: {len(values)}" for name, values in self._grid.axes.items()
+        )
         return f"Sweep({kind}, {names}, {axes}, replications={self.replications})"
 
     def _summary(self) -> list[list[str]]:
         rows = [[*self._grid.axes, *self._points[0]._summary()[0]]]
         for point, study in zip(self._grid.points(), self._points, strict=True):
-            rows += [[*map(_text, point.values()), *row] for row in study._summary()[1:]]
+            rows += [[*map(as_label, point.values()), *row] for row in study._summary()[1:]]
         return rows
 
     def _variables(self) -> Variables:
