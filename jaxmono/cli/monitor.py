@@ -61,6 +61,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("live streams").add_argument
     add("--follow", action="store_true", help="wait for more rows, and report each alarm at once")
     add("--state", type=Path, metavar="FILE", help="resume from this file, and save to it")
+    add(
+        "--overlap",
+        choices=("yes", "no"),
+        help="whether a row whose time the state has seen is a repeat (default: the rows decide)",
+    )
     choices.add_output(
         parser.add_argument_group("the output").add_argument,
         "draw the data and the evidence to this file",

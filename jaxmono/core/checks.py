@@ -1,6 +1,9 @@
 """Bad input raises when it is concrete, and turns into NaN when it is traced."""
 
+import datetime
+import decimal
 import math
+import numbers
 import operator
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -25,10 +28,28 @@ from jaxmono.core.numerics import (
 FLOAT32_COUNTS = 2**24
 
 
+def from_objects(name: str, array: Any) -> np.ndarray:
+    """Turn Python's numbers and dates into NumPy's, and refuse durations, which need a unit."""
+    kinds = {*map(type, array.flat)} if array.dtype == object else {array.dtype.type}
+    if any(issubclass(kind, datetime.timedelta | np.timedelta64) for kind in kinds):
+        raise ValueError(
+            f"{name} holds durations, which need a unit. For seconds, pass"
+            f' np.asarray({name}, "m8[ns]") / np.timedelta64(1, "s").'
+        )
+    if array.dtype != object:
+        return array
+    if all(issubclass(kind, datetime.date) for kind in kinds) and kinds:
+        return array.astype("M8[us]")
+    if not all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in kinds):
+        return array
+    return plain if (plain := np.array(array.tolist())).dtype != object else array.astype(float)
+
+
 def real_array(name: str, values: Any) -> np.ndarray:
     """Concrete values on the host, in their own precision."""
     require_unmasked(name, values)
     array = np.asarray(values)
+    array = array if array.dtype.kind in "biuf" else from_objects(name, array)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}. Convert it first.")
     return array
@@ -51,7 +72,7 @@ def require_as_computed(name: str, values: Any, holds: Callable[[Any], Any], rem
     """`require`, and again once the values are in the precision that JAX will use."""
     require(name, values, holds, remedy)
     if is_concrete(values):
-        narrow = as_computed(np.asarray(values))
+        narrow = as_computed(real_array(name, values))
         wider = f", or {ENABLE_X64}" if narrow.dtype == np.float32 else ""
         require(f"In {narrow.dtype}, {name}", narrow, holds, f"Rescale {name}{wider}.")
 
@@ -217,6 +238,7 @@ def one_for_each(name: str, values: Values, shape: tuple[int, ...], owner: str) 
     require_unmasked(name, values)
     if not isinstance(values, jax.Array):
         values = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
+        values = from_objects(name, values) if values.dtype == object else values
     sizes = zip(values.shape[::-1], shape[::-1], strict=False)
     if values.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(

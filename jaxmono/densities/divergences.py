@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.numerics import bin_masses, is_concrete, log_or_minus_infinity, trailing
-from jaxmono.core.pytree import Carrier
+from jaxmono.core.pytree import Carrier, is_ours
 from jaxmono.densities import sources
 from jaxmono.densities.base import UNIT, Density, batch_of
-from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.quadrature import LINE, on_cells
 from jaxmono.densities.steps import StepDensity
 from jaxmono.kernels.runtime.sharding import compiled
@@ -104,11 +103,14 @@ def _prepared(density: Any) -> Density | Carrier:
         if _batch(density):
             raise ValueError("Only jaxmono's densities can be a batch here. Use jax.vmap.")
         return Carrier(density)
-    if type(density) not in (Histogram, StepDensity) or _batch(density) or not is_concrete(density):
+    is_steps = isinstance(density, StepDensity) and is_ours(type(density))
+    if not is_steps or _batch(density) or not is_concrete(density):
         return density
-    bins = density.log_heights.size  # type: ignore[attr-defined]
-    spare = max(_FEWEST_BINS, 1 << (bins - 1).bit_length()) - bins
-    return jax.tree.map(lambda array: np.pad(np.asarray(array), (0, spare), "edge"), density)
+    edges, logs = (np.asarray(getattr(density, name)) for name in ("breakpoints", "log_heights"))
+    spare = 0, max(_FEWEST_BINS, 1 << (logs.size - 1).bit_length()) - logs.size
+    return density._with(
+        breakpoints=np.pad(edges, spare, "edge"), log_heights=np.pad(logs, spare, "edge")
+    )
 
 
 def _divergence(term: _Term, p: Any, q: Any) -> Array:

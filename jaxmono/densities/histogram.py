@@ -13,7 +13,7 @@ from jaxmono.core.numerics import (
     is_concrete,
     log_sum_exp,
 )
-from jaxmono.densities.base import UNIT, Density
+from jaxmono.densities.base import UNIT
 from jaxmono.densities.steps import StepDensity
 from jaxmono.kernels.plain import soundness
 from jaxmono.kernels.runtime.sharding import over_streams
@@ -80,11 +80,15 @@ def unchecked(breakpoints: Array, log_heights: Array) -> Histogram:
     return Histogram._unchecked(breakpoints=breakpoints, log_heights=log_heights)
 
 
-def mix(parts: Sequence[Density], log_weights: Array) -> Histogram:
+def mix(parts: Sequence[Any], log_weights: Array) -> Histogram:
     """The mixture of single step densities, on the union of their breakpoints."""
     jumps = [jnp.array([0, 1], log_weights.dtype), *(j for part in parts for j in part._jumps())]
     wide = np.result_type(*(jump.dtype for jump in jumps))
     edges = jnp.sort(jnp.concatenate([jump.astype(wide) for jump in jumps]))
+    # A fit to rounded values gives an edge to the next bin, unless it is read as a plain histogram.
+    parts = [
+        unchecked(p.breakpoints, p.log_heights) if hasattr(p, "is_rounded") else p for p in parts
+    ]
     rows = jnp.stack([part.log_prob(edges[1:]) for part in parts], axis=1)
     return unchecked(edges, log_sum_exp(rows.astype(log_weights.dtype) + log_weights[None]))
 

@@ -1,6 +1,6 @@
 """Step densities on any support."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class StepDensity(Density):
 
     breakpoints: Array  # [..., k + 1]
     log_heights: Array  # [..., k]
+    _ROWS: ClassVar[tuple[str, ...]] = "breakpoints", "log_heights"  # which have the batch's axes
 
     @property
     def support(self) -> tuple[Any, Any]:
@@ -68,7 +69,7 @@ class StepDensity(Density):
             # JAX would take an index that is out of range for the last, and a loop would never end.
             np.broadcast_to(0, self.batch_shape)[index]
         rows = (*index, slice(None))
-        return self._with(breakpoints=self.breakpoints[rows], log_heights=self.log_heights[rows])
+        return self._with(**{name: getattr(self, name)[rows] for name in self._ROWS})
 
     def _jumps(self) -> list[Array]:
         return [self.breakpoints]

@@ -1,12 +1,12 @@
 """The interval or half-line on which a sample's density lies, and the checks on that sample."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
@@ -16,6 +16,7 @@ from jaxmono.core.pytree import Module, static
 from jaxmono.kernels.plain.sorting import sort_positive, sort_signed
 
 Ends = tuple[ArrayLike, ArrayLike]
+_NEAR = 0.02  # of a step
 
 
 def _size_limit(dtype: np.dtype) -> float:
@@ -24,17 +25,23 @@ def _size_limit(dtype: np.dtype) -> float:
 
 
 class Support(Module):
-    """The range from `low` to `high`, and the step to which values in it were rounded down."""
+    """The range from `low` to `high`, and the step to which values in it were rounded down.
+
+    Rounded values become numbers of steps from `low` here, once, and a value k then stands for
+    [k, k + 1). Every method works on those, within `in_steps`, and maps its answer back.
+    """
 
     low: Any
     high: Any  # infinite for a half-line
     resolution: Any
+    span: Any  # the steps from `low` to `high`
+    is_rounded: bool = static()  # it is not known that the resolution is 0
     is_unit: bool = static()  # it is known to be [0, 1]
     is_positive: bool = static()  # it is known to hold no negative number
 
     def __init__(self, support: Ends, resolution: ArrayLike) -> None:
         try:
-            low, high = support
+            low, high = cast(Any, support)
         except (TypeError, ValueError):
             raise ValueError(
                 f"support is {support!r:.80}. Pass its two ends, such as (0, math.inf)."
@@ -48,12 +55,71 @@ class Support(Module):
         checks.require_scalar(
             "resolution", resolution, lambda r: (r >= 0) & (r < most - least), remedy
         )
-        numbers = {"low": low, "high": high, "resolution": resolution}
-        self._set(
-            **{name: float(v) if is_concrete(v) else v for name, v in numbers.items()},  # type: ignore[arg-type]
-            is_unit=(least, most) == (0, 1),
-            is_positive=least >= 0,
+        numbers: Any = low, high, resolution
+        low, high, step = (float(value) if is_concrete(value) else value for value in numbers)
+        self._set(low=low, high=high, resolution=step, span=high - low)
+        self._set(is_unit=(least, most) == (0, 1), is_positive=least >= 0)
+        self._set(is_rounded=not is_concrete(step) or step > 0)
+        if self.is_rounded:
+            self._set(
+                span=self.steps(high) if is_concrete(low, high, step) else (high - low) / self.unit
+            )
+
+    @property
+    def unit(self) -> Any:
+        """The resolution, or 1 if that is 0."""
+        if is_concrete(self.resolution):
+            return self.resolution or 1.0
+        return jnp.where(self.resolution > 0, self.resolution, 1)
+
+    def in_steps(self) -> "Support":
+        """The support of what `checked` gives."""
+        if not self.is_rounded:
+            return self
+        return self._with(
+            low=0.0,
+            high=self.span,
+            resolution=self.resolution / self.unit,
+            is_unit=False,
+            is_positive=True,
         )
+
+    def steps(self, x: Any, is_sample: bool = False) -> Any:
+        """Values in steps from `low`, and whole if only rounding kept them from that.
+
+        A sample [..., n] may have been written with few digits, as 0.333 is for 1 / 3. It is made
+        whole if all of its values are near whole steps. Concrete values are measured in float64.
+        """
+        on_host = is_concrete(x, self.low, self.resolution)
+        xp: Any = np if on_host else jnp
+        x = np.asarray(x) if on_host else as_float(x)
+        is_single = x.dtype.itemsize < 8 and x.dtype.kind not in "biu"
+        eps, x = (
+            float(np.finfo(np.float32 if is_single else float).eps),
+            x.astype(float) if on_host else x,
+        )
+        low, unit = (xp.asarray(v).astype(x.dtype) for v in (self.low, self.unit))
+        with np.errstate(invalid="ignore"):
+            steps = (x - low) / unit
+            miss = xp.round(steps) - steps
+            is_near = abs(miss) <= 2 * eps * (abs(x) + abs(low)) / unit
+        if is_sample:
+            is_near |= (is_near | (abs(miss) <= _NEAR)).all(axis=-1, keepdims=True)
+        move = xp.where(is_near & (self.resolution > 0) & xp.isfinite(x), miss, 0)
+        return steps + (move if on_host else lax.stop_gradient(move))
+
+    def places(self, at: Values) -> Array:
+        """Places in the units of `in_steps`."""
+        return as_float(self.steps(at) if self.is_rounded else at)
+
+    def from_steps(self, steps: Array) -> Array:
+        """The inverse of `places`."""
+        if not self.is_rounded:
+            return steps
+        low, high, unit, span = (
+            jnp.asarray(v).astype(steps.dtype) for v in (self.low, self.high, self.unit, self.span)
+        )
+        return jnp.where(steps == span, high, jnp.minimum(low + steps * unit, high))
 
     @property
     def is_half_line(self) -> bool:
@@ -61,7 +127,7 @@ class Support(Module):
         return is_concrete(self.high) and self.high == math.inf
 
     def checked(self, x: Values) -> Any:
-        """Samples [..., n] as floats, in NumPy unless they came in JAX. Concrete ones must fit."""
+        """Samples [..., n] as floats, in the units of `in_steps`. Concrete ones must fit."""
         x = along_time("x", x)
         checks.require_stream(x)
         if is_concrete(x, self.low, self.high):
@@ -76,13 +142,28 @@ class Support(Module):
                 checks.require("x", array, self._holds, remedy)
             if not self.is_unit:
                 self._require_modest(extremes)
+            if not (self.is_unit or self.is_rounded):
                 warn_if_blurred("x", array)
+        if self.is_rounded:
+            x = self._counted(x)
         x = to_float(x) if type(x) is np.ndarray else as_float(x)
         checks.require_exact_counts(x.shape[-1], x.dtype)
         return x
 
+    def _counted(self, x: Any) -> Any:
+        if not isinstance(x, jax.Array):
+            x = np.asarray(x) if is_concrete(x) else as_float(x)
+        steps = self.steps(x, is_sample=True)
+        if not isinstance(steps, np.ndarray):
+            return steps
+        steps = steps.astype(as_computed(np.zeros(0, x.dtype)).dtype)
+        return jax.device_put(steps, x.sharding) if getattr(x, "committed", False) else steps
+
     def _holds(self, x: Any) -> Any:
-        return (x >= self.low) & (x <= self.high) & (x < math.inf)
+        # Three steps of 0.1 are a little more than 0.3.
+        low, high = self.low, self.high
+        slack = 1e-6 * self.resolution if is_concrete(self.resolution) else 0
+        return (x >= low - slack) & (x <= high + slack) & (x < math.inf)
 
     def _require_modest(self, extremes: np.ndarray) -> None:
         dtype = as_computed(extremes).dtype

@@ -8,6 +8,7 @@ from jaxmono.core import lengths
 from jaxmono.core.numerics import at_least_tiny, settled
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.rescaled import Interval
+from jaxmono.densities.rounded import RoundedHistogram, RoundedSteps
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Support
 from jaxmono.kernels.plain.bounded import Bounds
@@ -98,6 +99,18 @@ def _uniform(bounds: Bounds, support: Support) -> StepDensity:
     return StepDensity(jnp.stack([low, high, high]), fit.log_heights - log_width)
 
 
+def _from_steps(fit: StepDensity, support: Support) -> StepDensity:
+    """A fit to numbers of steps, in the data's own units."""
+    unit, step = (
+        jnp.asarray(v).astype(fit.log_heights.dtype) for v in (support.unit, support.resolution)
+    )
+    return (RoundedHistogram if support.is_unit else RoundedSteps)._unchecked(
+        breakpoints=support.from_steps(fit.breakpoints),
+        log_heights=fit.log_heights - jnp.log(unit),
+        is_rounded=jnp.full_like(fit.log_heights[..., :1], (step > 0).astype(step.dtype)),
+    )
+
+
 @compiled(static=(5, 6), batch=lambda x, *_: streams(x))
 def fit_samples(
     x: Array,
@@ -113,8 +126,12 @@ def fit_samples(
 
     After the first `length` points, a sample may repeat its greatest, with a weight of 0.
     """
-    bounds = Bounds.of(lower, upper, x.dtype)
+    given, support, bounds = support, support.in_steps(), Bounds.of(lower, upper, x.dtype)
     _, high, step = support.numbers(x.dtype)
+    if given.is_rounded:
+        unit, capped = jnp.asarray(given.unit).astype(x.dtype), bounds.upper < jnp.inf
+        most = jnp.where(capped, jnp.where(capped, bounds.upper, 0) * unit, bounds.upper)
+        bounds = Bounds(bounds.lower * unit, most)
 
     def fit_one(sample: Array, weights: Array | None = None) -> StepDensity:
         if not sample.size:
@@ -134,6 +151,6 @@ def fit_samples(
             fit = _in_own_units(sample, weights, bounds, support, extend_tail, in_order)
         return fit._with(log_heights=fit.log_heights + jnp.where(bad, jnp.nan, 0).astype(x.dtype))
 
-    if weights is None:
-        return over_streams(fit_one, x)
-    return over_streams(fit_one, x, jnp.broadcast_to(weights.astype(x.dtype), x.shape))
+    rows = () if weights is None else (jnp.broadcast_to(weights.astype(x.dtype), x.shape),)
+    fit = over_streams(fit_one, x, *rows)
+    return _from_steps(fit, given) if given.is_rounded else fit

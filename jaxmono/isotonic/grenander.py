@@ -8,13 +8,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
+from jaxmono.core.containers import warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Ends, Support
 from jaxmono.isotonic import long_samples
 from jaxmono.isotonic.fitting import ROUNDING, fit_samples
 from jaxmono.kernels.runtime.sharding import compiled, streams
-from jaxmono.safeguards.samples import warn_of_spike
+from jaxmono.safeguards.samples import warn_of_spike, warn_of_steps
+
+_KINDS = "is_rounded", "is_unit", "is_positive"
 
 
 def _require_room(lower: ArrayLike, upper: ArrayLike, support: Support) -> None:
@@ -49,24 +52,24 @@ def _fit_padded(
     x: Array, weights: Array | None, numbers: Array, flags: tuple[bool, ...]
 ) -> StepDensity:
     """The settings come as one array, since each argument adds a tenth to a small call's time."""
-    lower, upper, low, high, step, length = numbers
+    (lower, upper, low, high, step, span, length), (*kinds, tail) = numbers, flags
     ends = Support._unchecked(
-        low=low, high=high, resolution=step, is_unit=flags[0], is_positive=flags[1]
+        low=low, high=high, resolution=step, span=span, **dict(zip(_KINDS, kinds, strict=True))
     )
-    return fit_samples(x, weights, lower, upper, ends, flags[2], False, length.astype(np.int32))
+    return fit_samples(x, weights, lower, upper, ends, tail, False, length.astype(np.int32))
 
 
 def _fitted(x: Any, weights: Any, lower: Any, upper: Any, ends: Support, tail: bool) -> StepDensity:
     if long_samples.is_long(x, weights, lower, upper, ends):
         data = long_samples.in_order(as_float(x), weights)
         return fit_samples(*data, lower, upper, ends, tail, True)
-    numbers = lower, upper, ends.low, ends.high, ends.resolution
+    numbers = lower, upper, ends.low, ends.high, ends.resolution, ends.span
     wide, length = lengths.padded(x) if is_concrete(weights, numbers) else (x, None)
     if length is None:
         return fit_samples(x, weights, lower, upper, ends, tail, False)
     if weights is not None:
         weights = lengths.padded(np.broadcast_to(weights, x.shape), 0)[0]
-    flags = ends.is_unit, ends.is_positive, tail
+    flags = *(getattr(ends, kind) for kind in _KINDS), tail
     return _fit_padded(wide, weights, np.array([*numbers, length], float), flags)
 
 
@@ -90,8 +93,9 @@ def grenander(
             height to the support's end and renormalise, as `OnlineGrenander` does.
         support: the two ends of the range of x. For waits or distances it is `(0, math.inf)`.
         weights: counts or other weights, broadcast against `x`. Some may be 0.
-        resolution: is added to each value, up to the support's end. Pass the step to which values
-            were rounded down, such as 1 for whole days, to get the MLE of the grouped data.
+        resolution: the step to which values were rounded down, such as 1 for whole days. A value
+            then stands for the step that it begins, or at the support's end for the last. The fit
+            is the MLE of the grouped data.
 
     Returns:
         A step density in the data's own units. On [0, 1] it is a `Histogram`, and elsewhere it has
@@ -114,6 +118,9 @@ def grenander(
     if ends.is_half_line and not sample.shape[-1]:
         raise ValueError("x is empty, and a half-line has no uniform density. Pass some data.")
     weights = None if weights is None else _checked_weights(weights, sample)
+    warn_of_steps(sample, ends, weights)
+    if ends.is_rounded and is_concrete(x, ends) and not ends.is_unit:
+        warn_if_blurred("x", checks.real_array("x", x))  # The breakpoints will be, too.
     fit = _fitted(sample, weights, lower, upper, ends, bool(extend_tail))
     bins = max(sample.shape[-1], 1) + 1
     if is_concrete(fit.breakpoints, fit.log_heights):

@@ -50,14 +50,15 @@ def _tied_fit(y: Array, weights: Array, groups: Array) -> Array:
     means = group_sums(weights / totals[groups] * y, groups, y.size)
     # The groups that are left over come last, and lie too high to be pooled with any other.
     above = _above(lax.stop_gradient(y.max()))
-    return _increasing_fit(jnp.where(used, means, above), totals)[groups]
+    fit = _increasing_fit(jnp.where(used, means, above), totals)
+    return jnp.where(used[groups].all(), fit[groups], jnp.nan)
 
 
 def _moderated(weights: Array) -> Array:
     """Shrink huge weights [] or [..., n] so that they can be added up, but none of them to 0."""
     limits, rows = jnp.finfo(weights.dtype), jnp.atleast_1d(lax.stop_gradient(weights))
     wanted = float(limits.max) ** 0.5 / rows.max(axis=-1, keepdims=True, initial=1)
-    allowed = 2 * limits.tiny / rows.min(axis=-1, keepdims=True, initial=jnp.inf)
+    allowed = 2 * limits.tiny / rows.min(axis=-1, keepdims=True, initial=jnp.inf, where=rows > 0)
     return (jnp.clip(wanted, allowed, 1) * weights).reshape(weights.shape)
 
 
@@ -78,7 +79,7 @@ def _fit(y: Array, weights: Array, groups: Array | None, increasing: bool, lengt
     if groups is None:
         return sign * over_streams(_increasing_fit, sign * y, weights)
     fit = over_streams(_tied_fit, sign * y, weights, jnp.broadcast_to(groups, y.shape))
-    sound = ((groups >= 0) & (weights > 0)).all(axis=-1, keepdims=True)
+    sound = ((groups >= 0) & (weights >= 0)).all(axis=-1, keepdims=True)
     return jnp.where(sound, sign * fit, jnp.nan)
 
 
@@ -108,6 +109,26 @@ def _groups(x: Any) -> Any:
     return groups
 
 
+def _with_weightless(y: Array, weights: Any, zero: np.ndarray, x: Any, increasing: bool) -> Array:
+    """Fit the points that have weight, and put the others on straight lines between those."""
+    if zero.all(axis=-1).any() or not is_concrete(x):
+        raise ValueError("With weights of 0, x cannot be traced, and some weight must be positive.")
+    x = np.broadcast_to(np.arange(y.shape[-1]) if x is None else np.asarray(x), y.shape)
+    ranks = _groups(x)
+    groups, sides, shares = np.zeros_like(ranks), np.zeros((2, *y.shape), int), np.zeros(y.shape)
+    for row in np.ndindex(y.shape[:-1]):
+        weighted = np.flatnonzero(~zero[row])
+        kept, first = np.unique(ranks[row][weighted], return_index=True)
+        groups[row] = (kept.searchsorted(ranks[row], "right") - 1).clip(0)
+        places = (x[row].view(np.int64) if x.dtype.kind in "mM" else x[row]).astype(float)
+        between = np.interp(places, places[weighted[first]], np.arange(len(kept)))
+        sides[:, *row] = weighted[first][np.array([np.floor(between), np.ceil(between)], int)]
+        shares[row] = between % 1
+    fit = _fit(y, weights, groups, increasing, None)
+    left, right = (jnp.take_along_axis(fit, side, axis=-1) for side in sides)
+    return left + shares.astype(y.dtype) * (right - left)
+
+
 def isotonic_regression(
     y: Values, weights: Values | None = None, increasing: bool = True, *, x: Values | None = None
 ) -> Array:
@@ -117,7 +138,9 @@ def isotonic_regression(
 
     Args:
         y: [..., n], finite.
-        weights: positive, broadcast against `y`. The default is equal weights.
+        weights: broadcast against `y`. The default is equal weights. A point whose weight is 0
+            is put on the line between its neighbours, as in scikit-learn. Traced ones must be
+            positive.
         increasing: True for a fit that increases, and False for one that decreases.
         x: [..., n] numbers or dates in any order, broadcast against `y`. The fit is then monotone
             in `x`, and equal x share one value. The default is the order of `y`.
@@ -137,14 +160,20 @@ def isotonic_regression(
     y = along_time("y", y)
     checks.require_as_computed("y", y, np.isfinite, "Drop or replace values that are not finite.")
     if is_concrete(y) and not isinstance(y, Array):
-        warn_if_blurred("y", y := np.asarray(y))
+        warn_if_blurred("y", y := checks.real_array("y", y))
     y = as_float(y)
     checks.require_stream(y, "y")
+    zero: Any = False
     if weights is not None:
         weights = checks.one_for_each("weights", weights, y.shape, "y")
         with jax.enable_x64(y.dtype == np.float64):
-            remedy = "Use finite weights > 0."
-            checks.require_as_computed("weights", weights, lambda w: (w > 0) & (w < np.inf), remedy)
+            zero = is_concrete(weights) and np.asarray(weights) == 0
+            checks.require_as_computed(
+                "weights",
+                weights,
+                lambda w: ((w > 0) | zero) & (w < np.inf),
+                "Use finite weights >= 0.",
+            )
     weights = np.ones((), y.dtype) if weights is None else as_float(weights)
     if x is not None:
         # NumPy takes the dates of pandas for objects if they have a time zone.
@@ -154,6 +183,8 @@ def isotonic_regression(
             raise ValueError(f"x has shape {np.shape(x)} and y {y.shape}. Pass one x for each y.")
     if not y.size:
         return y
+    if np.any(zero):
+        return _with_weightless(y, weights, np.broadcast_to(zero, y.shape), x, bool(flag))
     groups = None if x is None else _groups(x)
     wide, length = lengths.padded(y) if is_concrete(weights, groups) else (y, None)
 

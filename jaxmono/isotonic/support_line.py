@@ -7,10 +7,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.numerics import Values
+from jaxmono.core.containers import warn
+from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.kernels.plain.sorting import sort_positive
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.safeguards.batches import warn_of_zeros
+from jaxmono.safeguards.doubt import DataWarning
 
 
 def _one_table(table: Array, length: Array | None, level: Array, null_share: Array | None) -> Array:
@@ -59,7 +61,8 @@ def support_line(
         level: in (0, 1).
         null_share: at least the share of true nulls, so 1 is always safe. By default it is
             estimated from the values above 1/2, which are then never discoveries.
-        resolution: is added to each p-value, as for `sequential_test`.
+        resolution: is added to each p-value, as for `sequential_test`. Rounded p-values are not
+            uniform, so the guarantee is then lost, and a warning says so.
 
     Returns:
         [..., m] booleans, in the order of `p`.
@@ -73,5 +76,11 @@ def support_line(
     array, step = checks.checked_streams(p, "p"), checks.step_of(resolution)
     checks.require_exact_counts(array.shape[-1], array.dtype)
     warn_of_zeros(p, array, resolution)
+    if step is not None and is_concrete(step):
+        warn(
+            "support_line has no guarantee on rounded p-values, since its last discovery is then"
+            " one of a tie. Use the unrounded ones if you have them.",
+            DataWarning,
+        )
     found = _discoveries(*lengths.padded(array, 1), level, null_share, step)
     return lengths.first(found, array.shape[-1])

@@ -25,7 +25,7 @@ from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, is_concrete
 from jaxmono.kernels.runtime.host import on_host
 from jaxmono.live.alternatives import Alternatives, alternatives
-from jaxmono.live.draws import Draws
+from jaxmono.live.draws import Draws, Past
 from jaxmono.live.sorted_scores import History, Ranks, exact
 from jaxmono.safeguards import batches, diagnostics
 from jaxmono.safeguards.doubt import DataWarning
@@ -239,7 +239,7 @@ def changes(
         finder, history, draws = ChangeFinder(run_length, direction), History.of(), Draws(key)
         for first in range(0, len(array), _PIECES[-1]):
             history, ranks = history.rank(keys := exact(array[first : first + _PIECES[-1]]))
-            finder.update(keys, ranks, draws(ranks)[0])
+            finder.update(keys, ranks, draws(ranks, Past())[0])
     found = finder.changes()
     if doubt := diagnostics.dependence(array, found.change_times):
         containers.warn(str(doubt), DataWarning)

@@ -6,6 +6,8 @@ seed and gives one file one verdict.
 """
 
 import hashlib
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,8 @@ from jaxmono.live.sorted_scores import Ranks
 from jaxmono.sequential.conformal import tie_draw
 
 _BLOCK = 4096  # a key's draws that are made at once
+# While the scores could have come in fewer orders than this, many streams would share a draw.
+_ENOUGH = math.log(100)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
@@ -33,11 +37,19 @@ def _block(key: Array, index: Array) -> Array:
     return jax.vmap(lambda time: tie_draw(key, time, jnp.dtype(jnp.float64)))(times)
 
 
-class Draws:
-    """A key's draws, as `conformal_p_values` makes them. Use it within `on_host`.
+class Past(NamedTuple):
+    """What the draws of a stream with no seed come from."""
 
-    Unless the key was `seeded` by the caller, it serves only for scores that have no tie. Those
-    draws hardly matter, since each moves a p-value by less than one rank.
+    digest: int = 0  # a hash of the ranks so far, so that units make no difference
+    # The log of the number of orders that the scores so far could have come in, up to `_ENOUGH`.
+    # It is None for a monitor from format 1 or 2, which goes on hashing only tied scores.
+    entropy: float | None = 0.0
+
+
+class Draws:
+    """The draws that make ranks into p-values. Use it within `on_host`.
+
+    If the key was `seeded` by the caller, they are its draws, as `conformal_p_values` makes them.
     """
 
     def __init__(self, key: Array, seeded: bool = True) -> None:
@@ -52,21 +64,26 @@ class Draws:
             parts.append(self._latest[1][max(first - index * _BLOCK, 0) : end - index * _BLOCK])
         return np.concatenate(parts)
 
-    def __call__(self, ranks: Ranks, digest: int = 0) -> tuple[np.ndarray, int]:
-        """A draw for each of some consecutive scores [n], and the new digest.
-
-        The `digest` hashes the ranks of all tied scores so far, so units make no difference.
-        """
-        draws = self._keyed(int(ranks.times[0]), int(ranks.times[-1]) + 1)
-        if self.seeded or not len(tied := (ranks.ties > 1).nonzero()[0]):
-            return draws, digest
-        times, above, ties = np.array(ranks, np.uint64)[:, tied]
-        digests = np.uint64(digest) + _mixed((times * _GOLDEN + above) * _GOLDEN + ties).cumsum()
+    def __call__(self, ranks: Ranks, past: Past) -> tuple[np.ndarray, np.ndarray, Past]:
+        """For consecutive scores [n]: a draw for each, whether to bet on it, and the new past."""
+        everywhere, is_old = np.ones(len(ranks.times), bool), past.entropy is None
+        draws = np.zeros(len(ranks.times))
+        if self.seeded or is_old:
+            draws = self._keyed(int(ranks.times[0]), int(ranks.times[-1]) + 1)
+        if self.seeded or not (hashed := (ranks.ties > 1) | (not is_old)).any():
+            return draws, everywhere, past
+        times, above, ties = np.array(ranks, np.uint64)[:, hashed]
+        digests = (
+            np.uint64(past.digest) + _mixed((times * _GOLDEN + above) * _GOLDEN + ties).cumsum()
+        )
         # A stream that has been constant has nothing to hash but the time. Multiples of the golden
-        # ratio are spread more evenly than chance would have them, so no bet gains much on them.
+        # ratio are spread more evenly than chance would have them, so no detector gains much.
         bits = np.where(ties == times, times * _GOLDEN, _mixed(digests))
-        draws[tied] = ((bits >> 12) + 0.5) / 2**52
-        return draws, int(digests[-1])
+        draws[hashed] = ((bits >> 12) + 0.5) / 2**52
+        if past.entropy is None or past.entropy >= _ENOUGH:
+            return draws, everywhere, Past(int(digests[-1]), past.entropy)
+        entropy = np.cumsum(np.append(past.entropy, np.log(ranks.times / ranks.ties)))
+        return draws, entropy[:-1] >= _ENOUGH, Past(int(digests[-1]), min(entropy[-1], _ENOUGH))
 
 
 def shuffled(values: np.ndarray, seed: int | None) -> np.ndarray:

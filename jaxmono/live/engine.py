@@ -11,7 +11,7 @@ from jaxmono.estimators.interface import as_estimator
 from jaxmono.kernels.runtime.host import moved_to_host
 from jaxmono.live.bettor import Bettor
 from jaxmono.live.changes import ChangeFinder
-from jaxmono.live.draws import Draws
+from jaxmono.live.draws import Draws, Past
 from jaxmono.live.settings import Settings
 from jaxmono.live.sorted_scores import History, Ranks, exact
 from jaxmono.sequential.conformal import from_counts
@@ -37,7 +37,10 @@ def _pieces(values: np.ndarray, strands: int) -> Iterator[np.ndarray]:
 class Engine:
     """The working parts of a `Monitor`. Only `take_one` may be called outside `on_host`."""
 
-    def __init__(self, calibrator: Any, settings: Settings, capacity: int | None = None) -> None:
+    def __init__(
+        self, calibrator: Any, settings: Settings, kind_of_key: str, capacity: int | None = None
+    ) -> None:
+        self.kind_of_key = kind_of_key
         self.settings, self._goal, self._capacity = settings, -math.log(settings.alpha), capacity
         given = moved_to_host(as_estimator(calibrator))
         self._calibrators = calibrators_of(given, settings.test_direction)
@@ -45,10 +48,11 @@ class Engine:
         self._sides = settings.sides_by_calibrator
         peaks = [0.0] * sum(self._sides) * (len(self._sides) > 1)
         self.standing = Standing(0, [0.0] * sum(self._sides) * settings.lag, side_peaks=peaks)
-        self.history, self.digest, self.finder = History.of(), 0, None
+        self.history, self.past, self.finder = History.of(), Past(), None
         self._ranks = settings.kind == "scores" or settings.run_length is not None
         if self._ranks:
-            self._draws = Draws(jax.random.key(settings.seed or 0), settings.seed is not None)
+            key = jax.random.key(settings.seed or 0, impl=kind_of_key)
+            self._draws = Draws(key, settings.seed is not None)
         if settings.run_length is not None:
             self.finder = ChangeFinder(settings.run_length, settings.direction, self._draws.seeded)
         self._plain = settings.kind == "p-values" and settings.lag == 1 and not self._ranks
@@ -85,27 +89,33 @@ class Engine:
         p = [from_counts(draws, times, above, ties, side) for side in settings.sides]
         return streams_of(p, settings.direction)
 
+    def _joined(self, bets: list[Any], betting: Any) -> np.ndarray:
+        """[sides, n]: the logs of all bets, but none on a score whose draw cannot be trusted."""
+        every = np.concatenate(bets)
+        return np.where(betting, every, 0) if self.settings.kind == "scores" else every
+
     def take(self, values: np.ndarray) -> np.ndarray:
         """Take all of some values [n] or none of them, and return the log-wealth after each."""
-        lag, standing, history, digest = self.settings.lag, self.standing, self.history, self.digest
+        lag, standing, history, past = self.settings.lag, self.standing, self.history, self.past
         for bettor in self.bettors:
             bettor.make_room(standing.n + len(values))
+        betting: Any = True
         states, paths, searched = [b.states for b in self.bettors], [np.zeros(0)], []
         for piece in _pieces(self._rounded_up(values), lag):
             ranked, bets = tuple[Any, ...](), []
             if self._ranks:
                 history, ranks = history.rank(keys := exact(piece))
-                draws, digest = self._draws(ranks, digest)
+                draws, betting, past = self._draws(ranks, past)
                 ranked = ranks, draws
                 searched += [(keys, *ranked)] if self.finder else []
             for at, sides in enumerate(self._streams(piece, *ranked)):
                 states[at], logs = self.bettors[at].bet(states[at], sides, standing.n)
                 bets.append(logs)
-            standing, path = standing.after(np.concatenate(bets), self._goal, lag)
+            standing, path = standing.after(self._joined(bets, betting), self._goal, lag)
             paths.append(path)
         for bettor, after in zip(self.bettors, states, strict=True):
             bettor.states = after
-        self.standing, self.history, self.digest = standing, history, digest
+        self.standing, self.history, self.past = standing, history, past
         for arguments in searched:
             self.finder.update(*arguments)  # type: ignore[union-attr]
         return np.concatenate(paths)
@@ -113,11 +123,13 @@ class Engine:
     def take_whole(self, values: np.ndarray) -> np.ndarray:
         """`take` for a whole stream. It is quicker, but leaves no state from which to go on."""
         values, lag, ranked = self._rounded_up(values), self.settings.lag, tuple[Any, ...]()
+        betting: Any = True
         if self._ranks:
-            ranked = (ranks := Ranks.of_whole(values)), self._draws(ranks)[0]
+            draws, betting, _ = self._draws(ranks := Ranks.of_whole(values), Past())
+            ranked = ranks, draws
         pairs = zip(self._calibrators, self._streams(values, *ranked), strict=True)
         bets = [lagged_bets(bettor, jax.device_put(np.stack(p)), lag) for bettor, p in pairs]
-        self.standing, path = self.standing.after(np.concatenate(bets), self._goal, lag)
+        self.standing, path = self.standing.after(self._joined(bets, betting), self._goal, lag)
         if self.finder:
             self.finder.update(exact(values), *ranked)
         return path

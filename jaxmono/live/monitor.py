@@ -1,7 +1,7 @@
 """A sequential test as a small stateful object."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -19,10 +19,12 @@ from jaxmono.live.settings import Settings
 from jaxmono.live.sorted_scores import History
 from jaxmono.safeguards import times as labelling
 from jaxmono.safeguards.doubt import DataWarning, Doubt
+from jaxmono.safeguards.gaps import Gaps
 from jaxmono.safeguards.record import Record
 from jaxmono.sequential.conformal import require_scores
 from jaxmono.sequential.defaults import adaptive, changepoint
 from jaxmono.sequential.directions import Change, Direction
+from jaxmono.sequential.faults import main_fault
 from jaxmono.sequential.pit import Diagnosis
 from jaxmono.sequential.rising import RISING, rises
 from jaxmono.sequential.wealth import Standing
@@ -34,8 +36,17 @@ _FIRST_LOOK = 10  # observations at which the data are first examined. Then it i
 # A monitor's own. Any other is a subclass's or a user's, and is pickled as it is.
 _ATTRIBUTES = (
     *("_calibrator", "_engine", "_record", "_ledger", "_whole", "_path", "_doubts", "_warned"),
-    *("_next_look", "metadata"),
+    *("_next_look", "_admitted", "_was_refused", "_table_start", "metadata"),
 )
+
+
+class _Admitted(NamedTuple):
+    """The new rows of the latest table."""
+
+    after: int  # observations before them
+    size: int
+    order: np.ndarray | None  # in which they are to be taken, if they were shuffled
+    gaps: Gaps  # as those were before them
 
 
 class Monitor:
@@ -84,12 +95,15 @@ class Monitor:
         with on_host():
             if calibrator is None:
                 calibrator = changepoint() if settings.sides else adaptive(fixed_size=True)
-            self._calibrator, self._engine = calibrator, Engine(calibrator, settings)
+            kind_of_key = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
+            self._calibrator, self._engine = calibrator, Engine(calibrator, settings, kind_of_key)
             warn_if_invalid(calibrator)
         self._record, self._ledger = Record(kind, settings.lag, bool(run_length)), Ledger()
         self._whole: np.ndarray | None = None  # values that were taken with no state kept
         self._path: np.ndarray | None = np.zeros(0)  # or None after a single value
         self._doubts: dict[str, Doubt] | None = None  # until more data come
+        self._admitted: _Admitted | None = None
+        self._was_refused, self._table_start = False, 0
         self._warned, self.metadata = set[str](), {}
         self._look()
 
@@ -158,8 +172,11 @@ class Monitor:
         standing, settings = self._engine.standing, self._engine.settings
         if standing.side_peaks:
             return Change.of(np.argmax(standing.side_peaks))
-        each: Any = (standing.log_wealth(settings.lag, side) for side in range(4))
-        return Diagnosis(*each) if settings.kind == "pit" else None
+        if settings.kind != "pit":
+            return None
+        places, pit = self._record.values.kept()
+        fault = main_fault(pit, places % self._record.values.stride == 0, settings.resolution)
+        return Diagnosis.of(*(standing.log_wealth(settings.lag, side) for side in range(4)), fault)
 
     @property
     def changes(self) -> Changes | None:
@@ -169,7 +186,11 @@ class Monitor:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the verdict: about the latest table admitted, then the whole stream."""
-        return [*self._ledger.doubts(), *self._examined().values()]
+        stop, rows = self.stopping_time if self.rejected else math.inf, self._table_start + 1
+        # A doubt about later rows is no reason to distrust a verdict that came before them.
+        starts = [(doubt, rows) for doubt in self._ledger.doubts()]
+        starts += [(each, min(each.observations, default=0)) for each in self._examined().values()]
+        return [Doubt(d, None, d.observations) if first > stop else d for d, first in starts]
 
     def _examined(self) -> dict[str, Doubt]:
         if self._doubts is None:
@@ -203,7 +224,7 @@ class Monitor:
         Returns:
             `rejected`.
         """
-        seen, record = self._engine.standing.n, self._record
+        seen, record, self._was_refused = self._engine.standing.n, self._record, True
         if isinstance(values, float) and 0 < values <= 1 and self._engine.take_one(values):
             record.values.add(values, seen, 1)
             self._path = None
@@ -211,7 +232,7 @@ class Monitor:
             array, rejected, decisive = self._checked(values), self.rejected, record.decisive
             with on_host():
                 if last and not seen and len(array):
-                    self._engine = Engine(self._calibrator, self._engine.settings)
+                    self._engine = self._new_engine()
                     self._path, self._whole = self._engine.take_whole(array), array.copy()
                 else:
                     self._path = self._resumable().take(array)
@@ -219,7 +240,7 @@ class Monitor:
             urgent = (record.decisive and not decisive) or self.rejected != rejected
             if self._note_index(values, seen) or urgent:
                 self._next_look = 0
-        self._doubts, now = None, self._engine.standing
+        self._doubts, self._was_refused, now = None, False, self._engine.standing
         if now.n >= self._next_look:
             self._look()
         return now.stopping_time > 0
@@ -245,9 +266,12 @@ class Monitor:
             checks.require("values", array, checks.in_unit_interval, remedy)
         return array.astype(np.float64, copy=False)
 
+    def _new_engine(self) -> Engine:
+        return Engine(self._calibrator, self._engine.settings, self._engine.kind_of_key)
+
     def _resumable(self) -> Engine:
         if self._whole is not None:
-            engine = Engine(self._calibrator, self._engine.settings)
+            engine = self._new_engine()
             engine.take(self._whole)
             self._engine, self._whole = engine, None
         return self._engine
@@ -260,11 +284,13 @@ class Monitor:
         missing: Values = (),
         shuffle: bool = False,
         continued: bool = False,
+        overlap: bool | None = None,
     ) -> np.ndarray:
         """Note a table's rows as seen, and say which of them to pass to `update`.
 
         Rows that an earlier table had are left out, and so are NaN. `warnings` says what was left
-        out, and where that was not certain. The monitor keeps 16 bytes for each row.
+        out, and where that was not certain. If `update` then refuses the rows, they can be
+        admitted again. The monitor keeps 16 bytes for each row.
 
         Args:
             values: [n], the table's column.
@@ -272,6 +298,9 @@ class Monitor:
             missing: if you have dropped missing values, how many `values` came before each.
             shuffle: give the rows in a random order, as a sorted table needs.
             continued: these are more rows of the table that was last admitted.
+            overlap: False if every row is new, or True if a row whose time has come before is a
+                repeat. By default the rows themselves decide. If their steps start again and their
+                values cannot tell a new run from an old one, that raises `ValueError`.
 
         Returns:
             The indices of the new rows, in the order in which to take them.
@@ -286,8 +315,14 @@ class Monitor:
         """
         array = _one_stream(values)
         labels = labelling.labels_of(values, times, len(array))
+        if overlap and labels is None:
+            raise ValueError(
+                "overlap=True (--overlap yes) matches rows by their times, but there are none."
+            )
+        self._forget_refused()
         places, record = np.asarray(missing, np.int64), self._record
-        new, repeats = self._ledger.admit(array, labels, continued)
+        new, repeats = self._ledger.admit(array, labels, continued, overlap)
+        gaps, self._table_start = record.gaps, self._table_start if continued else self.n
         if len(absent := np.flatnonzero(array != array)) or len(places):
             # A gap is new unless a repeated row follows it, or it ended the table before this.
             places = np.sort(np.concatenate([places, absent]))
@@ -297,11 +332,21 @@ class Monitor:
             places = places[min(record.gaps.trailing * repeats.any(), (places == 0).sum()) :]
         order = np.arange(len(array), dtype=np.int32 if len(array) < 2**31 else np.int64)[new]
         record.gaps, self._doubts = record.gaps.after(places, self.n, len(order)), None
-        if shuffle:
-            return order[draws.shuffled(array[order], self._engine.settings.seed)]
-        if labels is not None:
+        shuffled = draws.shuffled(array[order], self._engine.settings.seed) if shuffle else None
+        self._admitted, self._was_refused = _Admitted(self.n, len(order), shuffled, gaps), False
+        if labels is not None and not shuffle:
             record.add_times(labels, new, self.n)
-        return order
+        return order if shuffled is None else order[shuffled]
+
+    def _forget_refused(self) -> None:
+        """If the last `update` raised, take back those rows that were admitted and never taken."""
+        if self._was_refused and (rows := self._admitted):
+            taken = self.n - rows.after
+            places = np.arange(rows.size) if rows.order is None else rows.order
+            self._ledger.forget(places[taken:] - rows.size)
+            self._record.times.forget_from(self.n)
+            self._record.gaps = self._record.gaps if taken else rows.gaps
+            self._admitted = None
 
     def save(self, path: PathLike) -> None:
         """Write the settings, the calibrator and the state to one file, atomically."""
@@ -335,6 +380,7 @@ class Monitor:
         return monitor
 
     def _contents(self) -> tuple[dict[str, Any], files.Arrays]:
+        self._forget_refused()
         with on_host():
             engine = self._resumable()
             leaves = [leaf for bettor in engine.bettors for leaf in bettor.arrays()]
@@ -342,7 +388,7 @@ class Monitor:
         for prefix, part in self._parts().items():
             arrays |= {prefix + name: array for name, array in part.arrays().items()}
         progress = engine.standing._asdict() | {"capacity": engine.bettors[0].capacity}
-        progress["digest"] = engine.digest
+        progress |= engine.past._asdict() | {"kind_of_key": engine.kind_of_key}
         header = {"settings": self.settings, "progress": progress, "metadata": self.metadata}
         return header, arrays | {"scores": engine.history.ordered()}
 
@@ -353,11 +399,13 @@ class Monitor:
 
     def _restore(self, header: dict[str, Any], arrays: files.Arrays) -> None:
         progress, leaves = dict(header["progress"]), files.part(arrays, "state_")
-        self._engine = Engine(self._calibrator, self._engine.settings, progress.pop("capacity"))
+        how = progress.pop("kind_of_key", "threefry2x32"), progress.pop("capacity")
+        self._engine = Engine(self._calibrator, self._engine.settings, *how)
         listed = [leaves[str(i)] for i in range(len(leaves))]
         for bettor in self._engine.bettors:
             bettor.restore(listed)
-        self._engine.digest = progress.pop("digest", 0)
+        entropy = progress.pop("entropy", None if progress["n"] else 0.0)
+        self._engine.past = draws.Past(progress.pop("digest", 0), entropy)
         self._engine.standing, self._engine.history = (
             Standing(**progress),
             History.of(arrays["scores"]),

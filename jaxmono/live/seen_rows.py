@@ -3,17 +3,17 @@
 A row is known by its time, if it has one that no other row has. Otherwise the start of a table is
 a repeat if it runs alongside earlier rows for longer than chance allows; see `overlaps`. That
 covers the same file again, a file that has grown, and the lines that `tail -f` replays.
+Steps that start again prove nothing by themselves; see `restarts`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from jaxmono.live import overlaps
+from jaxmono.live import overlaps, restarts
 from jaxmono.safeguards import times
 from jaxmono.safeguards.doubt import Doubt
 
-_TRUSTED = 7.0  # nats, that rows of the same step which mostly agree are the same rows
 _NONE = np.zeros(0, np.uint64)
 _SIDES: Any = "left", "right"
 
@@ -38,6 +38,7 @@ class Ledger:
 
     def _begin(self) -> None:
         self._search: overlaps.Search | None = None
+        self._runs: restarts.Runs | None = None
         self._by_time: np.ndarray | None = None  # the order that sorts the stamps
         self._repeats = self._revised = 0
         self._evidence, self._unsure, self._distrusted = 0.0, False, False
@@ -63,7 +64,14 @@ class Ledger:
         self._bits, self._starts, self._new = arrays["earlier"], arrays["runs"], []
         self._stamps = arrays.get("stamps", np.zeros_like(self._bits))
 
-    def admit(self, values: np.ndarray, labels: Any, continued: bool) -> tuple[np.ndarray, ...]:
+    def forget(self, places: np.ndarray) -> None:
+        """Drop some of the present table's rows, by their places from its end, such as -1."""
+        self.arrays()
+        self._new = [tuple(np.delete(column, places) for column in self._new[0])]  # type: ignore[list-item]
+
+    def admit(
+        self, values: np.ndarray, labels: Any, continued: bool, overlap: bool | None
+    ) -> tuple[np.ndarray, ...]:
         """Which of some rows [n] are new, and which are repeats. One that is NaN is neither."""
         self._read()
         if not continued:
@@ -74,7 +82,11 @@ class Ledger:
             self._unread = values.copy(), labels
         elif new.any():
             bits, stamps = _bits(values)[new], _stamps(labels, len(values))[new]
-            repeats[new] = seen = self._seen(values[new], bits, stamps, labels)
+            if overlap is None:
+                repeats[new] = self._seen(values[new], bits, stamps, labels)
+            elif overlap:
+                repeats[new] = np.isin(stamps, self._stamps) & (stamps != 0)
+            seen = repeats[new]
             self._new.append((bits[~seen], stamps[~seen]))
             self._repeats += int(seen.sum())
         return new & ~repeats, repeats
@@ -86,6 +98,12 @@ class Ledger:
             self._by_time = np.argsort(self._stamps, kind="stable")
         first, end = (self._stamps.searchsorted(stamps, side, self._by_time) for side in _SIDES)
         shared = (end > first) & (stamps != 0)
+        if self._runs or (shared.any() and not self._repeats and self._may_restart(labels, stamps)):
+            self._runs = self._runs or restarts.Runs(self._bits, self._stamps, self._starts)
+            seen = np.arange(len(bits)) < self._runs.repeats(values, bits, stamps)
+            self._revised = self._runs.revised
+            self._unsure |= bool((shared & ~seen).any())
+            return seen
         if not shared.any():
             if (self._search and self._search.is_over) or self._stamps.all():
                 return shared
@@ -100,6 +118,13 @@ class Ledger:
             return seen
         places = self._by_time[first[shared]]
         return self._of_the_same_time(values, bits, shared, places, times.are_moments(labels))
+
+    def _may_restart(self, labels: Any, stamps: np.ndarray) -> bool:
+        """Whether the times are steps that have started again, or that begin as a table did."""
+        if times.are_moments(labels):
+            return False
+        known = self._stamps[self._stamps != 0]
+        return stamps[0] in self._stamps[self._starts] or len(np.unique(known)) < len(known)
 
     def _alongside(self, old: np.ndarray, new: np.ndarray, values: np.ndarray, dated: bool) -> Any:
         self._search = self._search or overlaps.Search(self._starts)
@@ -119,8 +144,8 @@ class Ledger:
         surprises = overlaps.Odds(self._bits).surprises(bits[shared], values[shared], dated=False)
         self._evidence += overlaps.evidence(agree, surprises).sum()
         in_place = shared[: len(places)].all() and (np.diff(places) == 1).all()
-        in_place &= moments or (places[0] not in self._starts and agree.mean() > 0.9)
-        if not self._distrusted and (agree.all() or in_place or self._evidence > _TRUSTED):
+        in_place &= moments or (agree.mean() > 0.9 and self._evidence > 0)
+        if not self._distrusted and (agree.all() or in_place or self._evidence > restarts.TRUSTED):
             self._revised += int((~agree).sum())
             return shared
         self._unsure = self._distrusted = True
@@ -144,7 +169,8 @@ class Ledger:
             text = (
                 "Some of these rows may have been fed to this state already. They were counted,"
                 " since that is not certain. If they were fed twice, restore a copy of the state or"
-                " start afresh. A column that gives each row its own time would settle it."
+                " start afresh. A column that gives each row its own time would settle it, and so"
+                " would overlap=False (--overlap no) if the rows are all new."
             )
             doubts.append(Doubt(text, "rows may have been counted twice"))
         return doubts

@@ -55,6 +55,10 @@ class Sample:
             self._join(np.arange(self.end - len(items), self.end), items)
         return self._places, self._items
 
+    def forget_from(self, place: int) -> None:
+        places, items = self.kept()
+        self.restore(places[places < place], items[places < place])
+
     def restore(self, places: np.ndarray, items: np.ndarray) -> None:
         self._places, self._items, self.end = places, items, int(places.max(initial=-1)) + 1
 

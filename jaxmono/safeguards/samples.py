@@ -10,7 +10,9 @@ from jaxmono.densities.support import Support
 from jaxmono.safeguards.doubt import DataWarning
 
 _REMEDY = "If x was rounded down, pass the step as its resolution, such as 1 for whole days."
-_LOOKED_AT, _MOST_REPEATED = 4096, 0.1  # values of the first sample, and the share that may repeat
+# Of the first sample: values spread over it, its smallest ones, and the share that may repeat.
+_LOOKED_AT, _SMALLEST, _MOST_REPEATED = 4096, 256, 0.1
+_TELLING = 10  # values in a step, which a falling density would hardly give with none before
 
 
 def _on_host(x: Array, support: Support) -> np.ndarray | None:
@@ -37,10 +39,46 @@ def warn_of_heaps(x: Array, support: Support) -> None:
     if (values := _on_host(x, support)) is None:
         return
     first = values[(0,) * (values.ndim - 1)]
-    first = first[:: 1 + len(first) // _LOOKED_AT]
-    if (repeated := 1 - len(np.unique(first)) / len(first)) > _MOST_REPEATED:
+    # Ties show first where the density is highest. Those of a pole that underflowed do no harm.
+    few = min(len(first), _SMALLEST)
+    smallest = np.partition(first, few - 1)[:few]
+    smallest = smallest[(smallest == 0) | (abs(smallest) > np.finfo(first.dtype).tiny)]
+    for some, which in (
+        (first[:: 1 + len(first) // _LOOKED_AT], "x"),
+        (smallest, "the low end of x"),
+    ):
+        if some.size and (repeated := 1 - len(np.unique(some)) / len(some)) > _MOST_REPEATED:
+            warn(
+                f"At least {repeated:.0%} of {which} repeats other values. Such heaps look like"
+                f" peaks of the density, and the stated level may not hold. {_REMEDY}",
+                DataWarning,
+            )
+            return
+
+
+def warn_of_steps(steps: Array, support: Support, weights: Array | None = None) -> None:
+    """Warn if rounded samples, as `Support.checked` gives them, do not suit their resolution."""
+    if not (support.is_rounded and is_readable(steps) and is_concrete(support, weights)):
+        return
+    values, low, step = np.asarray(steps), support.low, support.resolution
+    if (off := values != np.floor(values)).any():
         warn(
-            f"At least {repeated:.0%} of x repeats other values. Such heaps look like peaks of the"
-            f" density, and the stated level may not hold. {_REMEDY}",
+            f"{off.mean():.0%} of x is off the grid of steps of {step:g} from {low:.12g}, such as"
+            f" {low + step * float(values[off][0]):.7g}."
+            " Check the resolution and the support's start.",
             DataWarning,
         )
+    elif values.size:
+        first = values[(0,) * (values.ndim - 1)]
+        counts = np.broadcast_to(1 if weights is None else weights, values.shape)[
+            (0,) * (values.ndim - 1)
+        ]
+        least = first[counts > 0].min()
+        # Weights need not be counts, so the least of them is taken for one value.
+        if least > 0 and counts[first == least].sum() >= _TELLING * counts[counts > 0].min():
+            start = f"{low + step * float(least):.12g}"
+            warn(
+                f"No value is {low:.12g}, though many are {start}, so the density seems to rise."
+                f" If no value can be less, pass support=({start}, {support.high:g}).",
+                DataWarning,
+            )

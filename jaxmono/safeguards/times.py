@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmono.safeguards.doubt import Doubt
+from jaxmono.core.containers import warn
+from jaxmono.safeguards.doubt import DataWarning, Doubt
 
 WIDTH = 48  # bytes of a label that are kept
 BLOCK = 2**18  # labels that are read at once
@@ -85,6 +86,17 @@ def are_moments(labels: Any) -> bool:
     if re.fullmatch(r"[\d.]+(?:e\+?\d+)?", first) and first.count(".") < 2:
         return float(first) >= _UNIX
     return bool(_YEAR_FIRST.match(first) or _YEAR_LAST.match(first))
+
+
+def warn_of_several_series(labels: Any) -> None:
+    """Warn if nearly every time has the same number of rows, as in a table of several series."""
+    counts = np.unique(labels[:BLOCK], return_counts=True)[1]
+    if len(counts) >= 10 and (each := int(np.median(counts))) > 1 and np.mean(counts == each) > 0.9:
+        warn(
+            f"Each time comes {each} times, so the table may hold several series, which are pooled"
+            " here. If it does, keep the rows of one.",
+            DataWarning,
+        )
 
 
 def _ranks(keys: list[tuple[float, ...] | None]) -> np.ndarray:

@@ -51,10 +51,10 @@ def zeros_among(stream: np.ndarray, kind: str) -> Doubt:
 
 def counts(fault: str) -> Doubt | None:
     """Whether forecasts were rejected for a fault that true forecasts of counts would show."""
-    if fault not in ("too low", "too wide"):
+    if fault not in ("too low", "too wide", "light tails", "left skew", "right skew"):
         return None
     return Doubt(
-        f"True forecasts of counts, or of any discrete outcome, can look {fault} in just this way"
+        f"True forecasts of counts, or of any discrete outcome, can get the fault {fault!r}"
         " if the PIT value is F(y), a midpoint or a mid-rank. In that case randomise it: take"
         " F(y - 1) + V (F(y) - F(y - 1)), with V drawn uniformly from [0, 1] for each row."
     )

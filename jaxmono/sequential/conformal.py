@@ -75,7 +75,7 @@ def checked_scores(scores: Values) -> tuple[Any, jnp.dtype]:
     scores = along_time("scores", scores)
     require_scores(scores)
     checks.require_stream(scores, "scores")
-    array: Any = jnp.asarray(scores) if _is_in_jax(scores) else np.asarray(scores)
+    array: Any = jnp.asarray(scores) if _is_in_jax(scores) else checks.real_array("scores", scores)
     dtype = _precision(array)
     if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype or array.dtype.itemsize > 8:
         # JAX would narrow these scores, so rank them first.

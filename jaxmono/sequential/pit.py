@@ -4,35 +4,42 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmono.core import checks
-from jaxmono.core.numerics import Values
+from jaxmono.core import checks, lengths
+from jaxmono.core.extras import WithExtras
+from jaxmono.core.numerics import Values, trailing
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.guarded import at_usual_length, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.runtime.sharding import compiled, streams
 from jaxmono.safeguards.batches import warn_of_values
+from jaxmono.sequential.faults import FAULTS, SHAPES, main_fault
 from jaxmono.sequential.testing import has_rejected, lagged_bets
 from jaxmono.sequential.wealth import SequentialTest, verdict, wealth_of
 
 
-class Diagnosis(NamedTuple):
-    """The last log-wealth [...] of the bet on each way in which forecasts can be wrong."""
-
+class _Wealths(NamedTuple):
     too_high: Array  # a bias: outcomes fall low in their forecasts
     too_low: Array  # the other bias: outcomes fall high
     too_wide: Array  # a wrong spread: outcomes crowd the middle
     too_narrow: Array  # the other wrong spread: outcomes crowd the ends
 
+
+class Diagnosis(WithExtras, _Wealths):
+    """The last log-wealth [...] of the bet on each of four faults, and the name of the main one."""
+
+    _fault: Any = None  # [...]: its place among the names, if the outcomes were seen
+    _arrays = ("_fault",)
+
     @property
     def fault(self) -> str | np.ndarray:
-        """The name of the greatest, or an array of names for a batch. Not for use under `jit`."""
-        wealths = np.asarray(self)
-        names = np.array([name.replace("_", " ") for name in self._fields])[wealths.argmax(axis=0)]
-        names = np.where(np.isnan(wealths).any(axis=0), "unknown", names)
+        """What the outcomes show, or an array of that for a batch. Not for use under `jit`."""
+        place = np.argmax(self, axis=0) if self._fault is None else np.asarray(self._fault)
+        names = np.array(FAULTS + SHAPES)[place]
+        names = np.where(np.isnan(self).any(axis=0), "unknown", names)
         return names if names.ndim else str(names)
 
 
@@ -57,9 +64,12 @@ def _bets_by_fault(
     return list(jnp.unstack(lagged_bets(calibrator, together, lag), axis=-2))
 
 
-@compiled(static=(1,), batch=lambda bets, _: streams(bets[0]))
-def _diagnosis(bets: list[Array], lag: int) -> Diagnosis:
-    return Diagnosis(*(wealth_of([side], lag)[0][..., -1:].sum(axis=-1) for side in bets))
+@compiled(static=(1,), batch=lambda bets, *_: streams(bets[0]))
+def _diagnosis(bets: list[Array], lag: int, pit: Array, length: Any, step: Any) -> Diagnosis:
+    wealths = (wealth_of([side], lag)[0][..., -1:].sum(axis=-1) for side in bets)
+    counted = trailing(lengths.counted(pit.shape[-1], length), pit.ndim)
+    pit, step = lax.stop_gradient((pit, jnp.asarray(step).astype(pit.dtype)))
+    return Diagnosis.of(*wealths, main_fault(pit, counted, step))
 
 
 def _test(
@@ -67,7 +77,7 @@ def _test(
 ) -> tuple[SequentialTest, Diagnosis]:
     warn_of_constants(calibrator := as_estimator(calibrator), pit)
     bets = [until(length, side) for side in _bets_by_fault(calibrator, pit, lag, step)]
-    return verdict(bets, log_alpha, lag), _diagnosis(bets, lag)
+    return verdict(bets, log_alpha, lag), _diagnosis(bets, lag, pit, length, step)
 
 
 def pit_test(
@@ -117,9 +127,9 @@ def pit_test(
 def pit_diagnosis(
     calibrator: Any, pit: Values, lag: int = 1, *, resolution: ArrayLike = 0.0
 ) -> Diagnosis:
-    """Whether forecasts that fail `pit_test` are biased, or have the wrong spread.
+    """What is wrong with forecasts that fail `pit_test`: a bias, their spread or their shape.
 
-    A bias also makes forecasts look too narrow, and the reverse, so read only the greatest.
+    Any fault rewards several of the bets, so read `fault`, which is judged from all the outcomes.
 
     Args:
         calibrator: any estimator.
@@ -128,8 +138,10 @@ def pit_diagnosis(
         resolution: as for `pit_test`.
 
     Returns:
-        A `Diagnosis`, whose `fault` is "too high", "too low", "too wide" or "too narrow". It is a
-        description, with no error rate of its own.
+        A `Diagnosis`, with the log-wealth of each bet. Its `fault` says that the forecasts are
+        "too high", "too low", "too wide" or "too narrow", or else that beside them the outcomes
+        have "heavy tails", "light tails", "left skew" or "right skew". It is a description, with
+        no error rate of its own.
 
     Examples:
         >>> jm.pit_diagnosis(jm.calibrators.power(0.5), [0.99, 0.002, 0.01, 0.999, 0.98]).fault

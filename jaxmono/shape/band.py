@@ -18,7 +18,7 @@ from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
 from jaxmono.kernels.plain.running import maxima_so_far
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.safeguards.samples import warn_of_heaps
+from jaxmono.safeguards.samples import warn_of_heaps, warn_of_steps
 from jaxmono.shape.binomial import chance_bounds
 from jaxmono.shape.cells import Grids, Ruler, counted
 from jaxmono.shape.pointwise import intervals
@@ -72,7 +72,7 @@ class Band(WithExtras, _Limits):
         style = {"color": plots.COLOURS[0], "alpha": 0.2, "linewidth": 0} | style
         with plots.up_to(ax := plots.axes(ax), at, top):
             for row in zip(at, lower, upper, strict=True):
-                ax.fill_between(*row, **style)
+                ax.fill_between(*row, where=row[1] <= row[2], **style)
         return plots.labelled(ax, "x", "density")
 
 
@@ -127,15 +127,19 @@ def _limits(
     x: Array, at: Array, log_alpha: ArrayLike, support: Support, pointwise: bool
 ) -> tuple[Array, Array]:
     places, log_level = at.astype(x.dtype).ravel(), jnp.asarray(log_alpha).astype(x.dtype)
+    unit, support = jnp.asarray(support.unit).astype(x.dtype), support.in_steps()
     low, high, _ = support.numbers(x.dtype)
     inside = (places >= low) & (places <= high) & (places < jnp.inf)
     method = intervals if pointwise and x.shape[-1] else _simultaneous
+
+    def per_unit(limit: Array) -> Array:
+        return jnp.where(limit == jnp.inf, limit, jnp.where(limit == jnp.inf, 0, limit) / unit)
 
     def one(sample: Array) -> tuple[Array, Array]:
         sample, bad = support.made_safe(sample)
         bad = bad | ~((log_level < 0) & (log_level > -jnp.inf)) | jnp.isnan(places)
         lower, upper = (
-            jnp.where(bad, jnp.nan, jnp.where(inside, limit, 0)).reshape(at.shape)
+            jnp.where(bad, jnp.nan, jnp.where(inside, per_unit(limit), 0)).reshape(at.shape)
             for limit in method(sample, jnp.where(inside, places, low), log_level, support)
         )
         return lower, upper
@@ -165,7 +169,8 @@ def confidence_band(
         pointwise: give narrower intervals around the Grenander fit instead. Each holds only at its
             own place, only for a large sample, and only where the density is smooth and falling.
         support: the two ends of the range of x. For waits or distances it is `(0, math.inf)`.
-        resolution: the step to which x was rounded down, such as 1 for whole days.
+        resolution: the step to which x was rounded down, such as 1 for whole days. The limits
+            are still those of the density before rounding, so they are at least a step wide.
 
     Returns:
         The pair `(lower, upper)`, each [..., places] in the data's units, with a `plot` method.
@@ -180,7 +185,9 @@ def confidence_band(
     ends = Support(support, resolution)
     sample = as_float(ends.checked(x))
     checks.require("at", at, lambda at: at == at, "Pass the places at which you want the limits.")
-    if (at := as_float(at)).ndim > 1:
+    places, at = ends.places(at), as_float(at)
+    if at.ndim > 1:
         raise ValueError(f"at has shape {at.shape}. Pass one list of places, or use jax.vmap.")
     warn_of_heaps(sample, ends)
-    return Band.of(*_limits(sample, at, checks.log_of(alpha), ends, bool(pointwise)), at)
+    warn_of_steps(sample, ends)
+    return Band.of(*_limits(sample, places, checks.log_of(alpha), ends, bool(pointwise)), at)

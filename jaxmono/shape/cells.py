@@ -108,10 +108,10 @@ def counted(x: Array, ruler: Ruler) -> list[Grids]:
     x, ruler = lax.stop_gradient((x, ruler))
     info, n = jnp.finfo(x.dtype), x.size
     # A rounded value goes to the middle of its step, where no rounding error can move it out.
-    positions = ruler.position(x) + jnp.where(ruler.rounded, 0.5, 0).astype(x.dtype)
-    inside = jnp.minimum(
-        at_least_tiny(positions), jnp.minimum(ruler.end, info.max) * (1 - info.eps)
-    )
+    # One at the support's very end begins a step that lies beyond every cell.
+    positions = at_least_tiny(ruler.position(x))
+    inside = jnp.minimum(positions, jnp.minimum(ruler.end, info.max) * (1 - info.eps))
+    inside = jnp.where(ruler.rounded, jnp.floor(positions) + 0.5, inside)
     ordered = sort_positive(inside if n else jnp.ones(1, x.dtype))
     # A band's best cells shrink as the cube root of n, and a sample's range grows as n does.
     marks = 1 << max(6, math.ceil(math.log2(10 * max(n, 1) ** (1 / 3))))

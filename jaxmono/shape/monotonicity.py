@@ -7,7 +7,7 @@ its wealth over pairs of cells at every scale.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +19,11 @@ from jaxmono.core.numerics import Values, as_float, log_sum_exp
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.safeguards.samples import warn_of_heaps
+from jaxmono.safeguards.samples import warn_of_heaps, warn_of_steps
 from jaxmono.shape.cells import Grids, Ruler, counted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _WIDTHS = (2, 3)  # of a cell, in strides. Each gets an equal share of the wealth.
 _FAVOURED_MARKS = 4  # Half of an octave's wealth goes to this many pairs, which are its widest.
@@ -40,7 +43,7 @@ class MonotonicityTest(NamedTuple):
     def __repr__(self) -> str:
         return described(self, self._asdict())
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Shade the interval where the density rises, if it was rejected. Needs the `plot` extra.
 
         Args:
@@ -93,6 +96,7 @@ class _Pairs(NamedTuple):
 
 @compiled(batch=lambda x, *_: streams(x))
 def _test(x: Array, log_alpha: ArrayLike, support: Support) -> MonotonicityTest:
+    given, support = support, support.in_steps()
     ruler, goal = Ruler.of(support, x.dtype), -jnp.asarray(log_alpha).astype(x.dtype)
 
     def one(sample: Array) -> MonotonicityTest:
@@ -105,7 +109,7 @@ def _test(x: Array, log_alpha: ArrayLike, support: Support) -> MonotonicityTest:
         return MonotonicityTest(
             (log_wealth >= goal) & ~bad,
             jnp.where(bad, jnp.nan, jnp.exp(-jnp.maximum(log_wealth, 0))),
-            jnp.where(bad, jnp.nan, where),
+            jnp.where(bad, jnp.nan, given.from_steps(where)),
         )
 
     return over_streams(one, x)
@@ -139,4 +143,5 @@ def monotonicity_test(
     ends = Support(support, resolution)
     sample = as_float(ends.checked(x))
     warn_of_heaps(sample, ends)
+    warn_of_steps(sample, ends)
     return _test(sample, checks.log_of(alpha), ends)

@@ -29,11 +29,24 @@ def critical_value(log_alpha: Array) -> Array:
 
 def intervals(x: Array, at: Array, log_alpha: Array, support: Support) -> tuple[Array, Array]:
     """The lower and upper limits at places [places] in the support, for a sample [n]."""
+    step = support.numbers(x.dtype)[2]
+    if support.is_rounded:  # The step that begins at the support's end is fitted like any other.
+        support = support._with(high=math.inf, span=math.inf)
+        x = jnp.where(step > 0, jnp.floor(x), x)
     fit = fit_samples(x, None, 0.0, math.inf, support, False, False)
-    masses, piece = fit.masses, bin_of(fit.breakpoints[1:-1], at)
-    # Beyond the largest point the fit is 0, and the density is at most what it is at that point.
+    masses = fit.masses
     last = (masses > 0).sum(dtype=jnp.int32) - 1
-    beyond, piece = at > fit.breakpoints[last + 1], jnp.minimum(piece, last)
-    height = jnp.exp(fit.log_heights[piece])
-    margin = critical_value(log_alpha) / jnp.sqrt(x.size * masses[piece])
-    return jnp.where(beyond, 0, height * jnp.maximum(1 - margin, 0)), height * (1 + margin)
+
+    def limit(at: Array, sign: int) -> Array:
+        # Beyond the largest point the density is at most what it is at that point.
+        piece = jnp.minimum(bin_of(fit.breakpoints[1:-1], at), last)
+        margin = critical_value(log_alpha) / jnp.sqrt(x.size * masses[piece])
+        return jnp.exp(fit.log_heights[piece]) * jnp.maximum(1 + sign * margin, 0)
+
+    # Rounded values tell only each step's mean height. The density at a place is at most that of
+    # the last whole step before it, and at least that of the first after it.
+    before, after = (jnp.where(step > 0, k, at) for k in (jnp.floor(at), jnp.ceil(at) + 1))
+    return (
+        jnp.where(after > fit.breakpoints[last + 1], 0, limit(after, -1)),
+        jnp.where((step > 0) & (before == 0), jnp.inf, limit(before, 1)),
+    )

@@ -23,7 +23,7 @@ import numpy as np
 from jaxmono.core.containers import warn
 
 # The version that is written, for each kind of file. All earlier ones can be read.
-FORMAT_VERSIONS = {"monitor": 2, "study": 3}
+FORMAT_VERSIONS = {"monitor": 3, "study": 3}
 PathLike = str | os.PathLike[str]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmono import densities
 from jaxmono.core.pytree import Carrier, Module
+from jaxmono.densities.rounded import RoundedHistogram
 from jaxmono.densities.tabulated import HalfLineTable, Tabulated
 from jaxmono.estimators import combinators
 from jaxmono.estimators.aggregation import ExpertAggregation
@@ -37,6 +38,7 @@ _CLASSES: dict[str, type[Module]] = {
     "MixturePower": MixturePower,
     "Quadratic": densities.Quadratic,
     "RescaledDensity": densities.Rescaled,
+    "RoundedHistogram": RoundedHistogram,
     "Tabulated": Tabulated,
     "Uniform": densities.Uniform,
     "ExpertAggregation": ExpertAggregation,

@@ -247,3 +247,16 @@ def test_regression_on_x_derivatives_dates_and_bad_input(rng):
         with pytest.raises(ValueError, match="True or False"):
             jm.isotonic_regression([2, 1], increasing=increasing)
     np.testing.assert_array_equal(jm.isotonic_regression([2, 1], increasing=np.False_), [2, 1])
+
+
+@pytest.mark.parametrize("increasing", [True, False])
+def test_a_weight_of_0_lies_on_the_line_between_its_neighbours(increasing, rng):
+    x, noise, weights = rng.permutation(40) ** 1.5, rng.normal(size=(2, 40)), rng.integers(0, 3, 40)
+    y, kept = noise + x / 50 * (1 if increasing else -1), np.flatnonzero(weights)
+    kept = kept[x[kept].argsort()]
+    fits = [
+        optimize.isotonic_regression(r[kept], weights=weights[kept], increasing=increasing).x
+        for r in y
+    ]
+    found = jm.isotonic_regression(y, weights, increasing, x=x)
+    np.testing.assert_allclose(found, [np.interp(x, x[kept], fit) for fit in fits], 0, 1e-5)

@@ -9,7 +9,7 @@ import jaxmono as jm
 from jaxmono.live import draws
 from jaxmono.live.sorted_scores import History, exact
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmono.safeguards.doubt.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmono.DataWarning")
 
 
 def watched(scores, calibrator=None, **options):
@@ -21,14 +21,14 @@ def watched(scores, calibrator=None, **options):
 def test_the_draws_are_uniform_and_unrelated_between_streams(rng, key, x64):
     streams = rng.random((400, 200)) < 0.1
     unseeded = draws.Draws(key, seeded=False)
-    found = np.array([unseeded(History.of().rank(exact(x))[1])[0] for x in streams])
+    found = np.array([unseeded(History.of().rank(exact(x))[1], draws.Past())[0] for x in streams])
     assert min(stats.kstest(column, "uniform").pvalue for column in found[:, 150:].T) > 1e-4
     assert abs(np.corrcoef(found[:, 100:-1].ravel(), found[:, 101:].ravel())[0, 1]) < 0.02
 
 
-def test_a_column_with_no_ties_or_with_a_seed_keeps_the_keys_draws(rng, x64):
+def test_a_seed_gives_the_key_s_draws_and_units_make_no_difference(rng, x64):
     scores, power = rng.normal(size=100), jm.calibrators.power()
-    for column, seed in ((scores, None), (scores.round(), 0)):
+    for column, seed in ((scores, 0), (scores.round(), 0)):
         test = jm.conformal_test(jax.random.key(0), power, column)
         np.testing.assert_allclose(
             watched(column, power, seed=seed).path, test.log_wealth, 0, 1e-10
@@ -64,3 +64,47 @@ def test_a_shuffled_null_table_is_seldom_rejected(rng):
     p = rng.random(50)
     assert draws.shuffled(p, None).tolist() == draws.shuffled(p.copy(), None).tolist()
     assert draws.shuffled(p, 3).tolist() == np.random.default_rng(3).permutation(50).tolist()
+
+
+NULLS = {
+    "real": lambda rng, shape: rng.normal(size=shape),
+    "rounded": lambda rng, shape: rng.normal(size=shape).round(),
+    "events": lambda rng, shape: rng.random(shape) < 0.1,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("null", "direction"),
+    [("real", "larger"), ("real", "either"), ("rounded", "smaller"), ("events", "any")],
+)
+def test_the_level_holds_for_bold_calibrators(null, direction, rng):
+    c, count = jm.calibrators, 600
+    for calibrator in (c.power(0.2), c.power(0.7), c.step(1.6, 0.62)):
+        streams = NULLS[null](rng, (count, 40))
+        rate = np.mean(
+            [watched(x, calibrator, alpha=0.1, direction=direction).rejected for x in streams]
+        )
+        assert rate <= 0.1 + 2 * np.sqrt(0.09 / count)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "lag"), [("p-values", 1), ("p-values", 3), ("pit", 2)])
+def test_the_level_holds_for_other_kinds(kind, lag, rng):
+    monitors = [jm.Monitor(jm.calibrators.power(0.2), 0.1, kind=kind, lag=lag) for _ in range(400)]
+    assert np.mean([monitor.update(rng.random(40), last=True) for monitor in monitors]) <= 0.1
+
+
+@pytest.mark.parametrize("seed", [None, 4])
+def test_a_monitor_resumes_under_another_kind_of_key(seed, rng, tmp_path):
+    scores, monitor = (
+        rng.normal(size=12),
+        jm.Monitor(jm.calibrators.power(), kind="scores", seed=seed),
+    )
+    monitor.update(scores[:3])
+    monitor.save(tmp_path / "state")
+    monitor.update(scores[3:])
+    with jax.default_prng_impl("rbg"):
+        resumed = jm.Monitor.load(tmp_path / "state")
+        resumed.update(scores[3:])
+    assert resumed.log_wealth == monitor.log_wealth != 0

@@ -98,3 +98,50 @@ def test_a_series_is_known_by_its_index_and_nan_is_left_out(rng, tmp_path):
     assert (monitor.n, monitor.warnings) == (38, [])
     with pytest.raises(ValueError, match="one for each of 2 values"):
         monitor.admit([1, 2], [1])
+
+
+@pytest.mark.parametrize("chance", [0.001, 0.01, 0.5])
+def test_thirty_runs_whose_steps_start_again_lose_no_row(chance, rng):
+    monitor, refused = jm.Monitor(jm.calibrators.step(), kind="scores"), 0
+    for _ in range(30):
+        events = rng.random(1000) < chance
+        try:
+            new = monitor.admit(events, np.arange(1000))
+        except ValueError as error:
+            refused += "overlap=False" in str(error)
+            new = monitor.admit(events, np.arange(1000), overlap=False)
+        assert len(new) == 1000
+    assert (refused > 0) == (chance == 0.001)
+    if chance > 0.001:
+        assert len(monitor.admit(np.r_[events, 1, 0], np.arange(1002))) == 2
+
+
+def test_two_logs_that_grow_in_turns(rng):
+    logs, monitor = rng.poisson(9, (2, 300)), jm.Monitor(jm.calibrators.step(), kind="scores")
+    found = [len(monitor.admit(log[:n], np.arange(n))) for n in (100, 200, 300) for log in logs]
+    assert found == [100] * 6
+
+
+def test_a_quiet_log_that_grows_is_told_to_overlap():
+    monitor = jm.Monitor(jm.calibrators.step(), kind="scores")
+    monitor.admit(np.zeros(50), np.arange(50))
+    with pytest.raises(ValueError, match="50 rows have the steps and the values of earlier ones"):
+        monitor.admit(np.zeros(80), np.arange(80))
+    assert len(monitor.admit(np.zeros(80), np.arange(80), overlap=True)) == 30
+
+
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("taken", [0, 5])
+def test_refused_rows_can_be_corrected(taken, saved, rng, tmp_path):
+    p, days, monitor = rng.random(30), TIMES["dates"][:30], jm.Monitor(jm.calibrators.step(), lag=2)
+    monitor.update(p[monitor.admit(p[:10], days[:10])])
+    wrong = np.where(np.arange(30) == 20, 7, p)
+    new = monitor.admit(wrong, days)
+    monitor.update(wrong[new[:taken]])
+    with pytest.raises(ValueError, match="must lie in"):
+        monitor.update(wrong[new[taken:]])
+    if saved:
+        monitor.save(tmp_path / "state")
+        monitor = jm.Monitor.load(tmp_path / "state")
+    assert monitor.admit(p, days).tolist() == [*range(10 + taken, 30)]
+    assert not any("time" in warning for warning in monitor.warnings)

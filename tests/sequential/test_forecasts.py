@@ -67,6 +67,26 @@ def test_each_fault_is_found_and_named(rng):
     assert (jm.pit_diagnosis(OG, u).fault == names).mean(axis=1).min() > 0.9
 
 
+@pytest.mark.parametrize(
+    ("fault", "draw"),
+    [
+        ("left skew", lambda rng, shape: 1.2 - rng.exponential(size=shape)),
+        ("right skew", lambda rng, shape: rng.exponential(size=shape) - 1),
+        ("too low", lambda rng, shape: 2.5 - rng.exponential(size=shape)),
+        ("heavy tails", lambda rng, shape: rng.standard_t(3, shape) / 3**0.5),
+        ("heavy tails", lambda rng, shape: rng.laplace(0, 0.5**0.5, shape)),
+        ("light tails", lambda rng, shape: rng.uniform(-(3**0.5), 3**0.5, shape)),
+        ("too narrow", lambda rng, shape: 4 * rng.normal(size=shape)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxmono.DataWarning")
+def test_a_fault_of_shape_is_no_bias_and_no_wrong_spread(fault, draw, rng):
+    u, monitor = stats.norm.cdf(draw(rng, (40, 1000))), jm.Monitor(POWER, kind="pit")
+    monitor.update(u[0], last=True)
+    assert (jm.pit_diagnosis(POWER, u).fault == fault).mean() >= 0.9
+    assert monitor.diagnosis.fault == fault
+
+
 def test_the_level_holds_on_moving_sums_only_with_their_lag(rng):
     noise = rng.normal(size=(20_000, 124)).cumsum(axis=1)
     u = stats.norm.cdf((noise[:, 4:] - noise[:, :-4]) / 2)

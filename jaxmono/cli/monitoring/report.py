@@ -10,6 +10,7 @@ import jaxmono as jm
 from jaxmono.cli.monitoring.settings import Settings
 from jaxmono.cli.monitoring.values import wrong_kind
 from jaxmono.cli.reading import Column
+from jaxmono.sequential.faults import SHAPES
 
 _NULLS = {"scores": "the scores are exchangeable", "pit": "the forecasts are calibrated"}
 _CONTENTS = {"neglog10": "values of -log10 p", "pit": "PIT values"}
@@ -26,6 +27,8 @@ def _named(kind: str, direction: str) -> str:
 
 
 def _kind_of(fault: str) -> str:
+    if fault in SHAPES:
+        return fault.split()[-1]
     return "bias" if fault in ("too high", "too low") else "spread"
 
 
@@ -140,7 +143,9 @@ class Report(NamedTuple):
         caveat = f", but do not trust this verdict: {reasons}" if reasons else ""
         yield f"{'Reject' if stop > 0 else 'Do not reject'} the hypothesis that {null}{caveat}."
         found: Any = self._diagnosis()
-        if found.get("fault"):
+        if (shape := found.get("forecasts")) in SHAPES:
+            yield f"The main fault is shape: beside their forecasts, the outcomes have {shape}."
+        elif found.get("fault"):
             yield f"The main fault is {found['fault']}: the forecasts are {found['forecasts']}."
         if kind := found.get("change_kind"):
             way = _named(kind, found["change_direction"]).lower()

@@ -29,13 +29,19 @@ _MOST_PARTS = 1000  # of a live column, before they are joined
 
 
 def _feed(
-    monitor: jm.Monitor, column: Column, settings: Settings, last: bool = False, **options: bool
+    monitor: jm.Monitor,
+    column: Column,
+    settings: Settings,
+    overlap: str | None,
+    last: bool = False,
+    **options: bool,
 ) -> np.ndarray:
     """Give a monitor the new rows of a column, and return their indices in the order taken."""
     prepared = values.prepared(column, settings)
     timed = column.labels.are_times(plain(column.heading.label or ""))
     times = column.labels if timed else None
-    taken = monitor.admit(column.values, times, missing=column.missing, **options)
+    told = None if overlap is None else overlap == "yes"
+    taken = monitor.admit(column.values, times, missing=column.missing, overlap=told, **options)
     in_order = len(taken) == len(prepared) and not options.get("shuffle")
     monitor.update(prepared if in_order else prepared[taken], last=last)
     return taken
@@ -63,7 +69,7 @@ def whole(
     brief = last and n <= _BRIEF and settings.calibrator != "lattice" and library.choice().library
     with compiling_quickly() if brief else contextlib.nullcontext():
         monitor = resumed or settings.monitor(n if last else _HORIZON)
-        taken = _feed(monitor, column, settings, last, shuffle=arguments.shuffle)
+        taken = _feed(monitor, column, settings, arguments.overlap, last, shuffle=arguments.shuffle)
     if arguments.state:
         monitor.save(arguments.state)
     _conclude(Report(settings, monitor, column, taken), monitor.path, arguments)
@@ -129,7 +135,13 @@ class _Live:
         if column.values.size or column.missing.size or last:
             # Until the test has caught up with the record of rows, the two are not fit to save.
             known, self._unsaved = self._alarms(), False
-            taken = _feed(self._monitor, column, self._settings, continued=bool(self._parts))
+            taken = _feed(
+                self._monitor,
+                column,
+                self._settings,
+                self._arguments.overlap,
+                continued=bool(self._parts),
+            )
             self._parts.append(column)
             self._taken.append(self._read + taken.astype(int))
             self._paths += [self._monitor.path] * bool(self._arguments.plot)

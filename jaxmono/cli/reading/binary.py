@@ -23,14 +23,23 @@ def read_array(path: str, wanted: str | None, collector: Collector) -> None:
         array, name = array[:, index], f"column {index + 1}"
     elif wanted is not None:
         choose([""], wanted, [0])
-    if array.dtype.kind not in "biuf" or array.size != max(array.shape, default=1):
+    # Months and years have no length in seconds, and nor has a duration with no unit.
+    is_span = array.dtype.kind == "m" and np.datetime_data(array.dtype)[0] not in (
+        "Y",
+        "M",
+        "generic",
+    )
+    if (array.dtype.kind not in "biuf" and not is_span) or array.size != max(
+        array.shape, default=1
+    ):
         raise ValueError(
             f"The array is {array.dtype} of shape {array.shape}. Save a list of real numbers."
         )
     require_few_enough(array.size)
-    collector.heading, array = Heading(name, title), array.reshape(-1)
+    collector.heading, array = Heading(name, title, in_seconds=is_span), array.reshape(-1)
     for first in range(0, array.size, ROWS_AT_ONCE):
         values = np.array(array[first : first + ROWS_AT_ONCE])
+        values = values / np.timedelta64(1, "s") if is_span else values
         collector.add_numbers(values, first + 1 + np.arange(values.size))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmono.cli.reading.column import Column, Dialect, Heading, joined
+from jaxmono.cli.reading.durations import is_duration, seconds
 from jaxmono.cli.reading.labels import Labels, as_text
 from jaxmono.cli.reading.numbers import Marks, as_digit, is_missing, is_plain, may_underflow, tidy
 
@@ -29,6 +30,7 @@ class Collector:
         self._missing: list[np.ndarray] = []
         self._codes = [float(word) for word in dialect.missing if is_plain(word)]
         self._truth: tuple[int, str] | None = None  # the first True or False, and its row
+        self._seen = False  # any value at all
         self._only_flags = True  # whether every value so far is 0 or 1
 
     def note_missing(self, count: int, places: Any = 0) -> None:
@@ -46,7 +48,7 @@ class Collector:
         rows = np.asarray(rows, np.int64)[which]
         if rows.size:
             self._values.append(values)
-            self._count += rows.size
+            self._count, self._seen = self._count + rows.size, True
             self._rows.append(rows.astype(np.int32) if rows[-1] < 2**31 else rows)
             if labels is not None:
                 self._labels.append(labels[which])
@@ -80,6 +82,10 @@ class Collector:
         kept = present & np.array([cell != self.heading.title for cell in cells], bool)
         self._note_cells(present, kept)
         places = np.flatnonzero(kept).tolist()
+        if self.heading.in_seconds or (places and not self._seen and is_duration(cells[places[0]])):
+            self.heading = self.heading._replace(in_seconds=True)
+            spans = np.array([seconds(cells[i], rows[i]) for i in places], float)
+            return self._add(dict.fromkeys(".,", spans), kept, rows, labels)
         digits = [as_digit(cells[i]) for i in places]
         words = (
             (rows[i], cells[i])

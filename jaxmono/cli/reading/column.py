@@ -27,6 +27,8 @@ class Heading(NamedTuple):
     label: str | None = None  # the title of the column that names the rows, if one does
     titles: int = 0  # rows of text above the header
     hides_errors: bool = False  # its parser gives an error cell as an empty one
+    in_seconds: bool = False  # it holds durations
+    passed_over: str = ""  # a column that could have been meant instead
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -73,6 +75,11 @@ class Column(NamedTuple):
         notes = [f"skipped {n:,} {what}{'s' * (n > 1)}" for what, n in counts.items() if n]
         if self.skipped and self.heading.hides_errors:
             notes[-1] += ", which may be errors such as #DIV/0!, since those are read as empty"
+        notes += [
+            f"{self.name} holds durations, which are read as seconds"
+        ] * self.heading.in_seconds
+        if other := self.heading.passed_over:
+            notes.append(f"took {self.name}, since {other} names the rows. Or pass --column")
         return notes
 
 

@@ -54,7 +54,15 @@ def _as_strings(column: Any) -> Any:
         return pa.chunked_array([texts], pa.string())
 
 
+def _seconds(column: Any) -> np.ndarray:
+    return column.to_numpy() / np.timedelta64(1, "s")
+
+
 def _sample(column: Any) -> list[str]:
+    import pyarrow as pa
+
+    if pa.types.is_duration(column.type):
+        return [f"PT{span:.0f}S" for span in abs(_seconds(column))]
     # Python's own types cannot hold every cell, such as a time in nanoseconds.
     cells = column if _is_real(column.type) else _as_strings(column)
     return list(map(labels.as_text, cells.to_pylist()))
@@ -80,12 +88,19 @@ def _read(
         rows, done = done + 1 + np.arange(len(table)), done + len(table)
         with or_damaged(damage):
             column, texts = table[names[value]], None
+            cells: Any
             if label is not None:
                 texts = bulk.fixed_width(_as_strings(table[names[label]]), labels.WIDTH)
             # With a null among them, Arrow would give integers as floats, which can merge them.
             present = column.is_valid().to_numpy()
-            real = _is_real(column.type)
-            cells = column.fill_null(0).to_numpy() if real else _as_strings(column).to_pylist()
+            if real := pa.types.is_duration(column.type):
+                collector.heading, cells = (
+                    collector.heading._replace(in_seconds=True),
+                    _seconds(column),
+                )
+            else:
+                real = _is_real(column.type)
+                cells = column.fill_null(0).to_numpy() if real else _as_strings(column).to_pylist()
         if real:
             collector.add_numbers(cells, rows, texts, present)
         else:

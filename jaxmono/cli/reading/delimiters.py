@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from jaxmono.cli.reading.column import Dialect
+from jaxmono.cli.reading.durations import masked
 from jaxmono.cli.reading.numbers import is_missing, is_number, is_number_like, tidy
 
 SPACES, NOTHING = " ", "\0"
@@ -99,7 +100,7 @@ def detect(lines: list[str], dialect: Dialect, chosen: bool) -> str:
         if len(delimiter) != 1 or delimiter in '"\r\n':
             raise ValueError(f"--delimiter is {delimiter!r}. Pass one character, 'tab' or 'space'.")
         return delimiter
-    lines = [line for line in lines if line.strip()]
+    lines = [masked(line) for line in lines if line.strip()]
     counts = {delimiter: len(_data_rows(lines, delimiter)) for delimiter in _CANDIDATES}
     if lines and not any(counts.values()) and not any(is_number_like(tidy(s)) for s in lines):
         return next((mark for mark in _CANDIDATES[:-1] if mark in lines[-1]), NOTHING)

@@ -9,7 +9,8 @@ from typing import Any
 from jaxmono.cli.reading import labels, text
 from jaxmono.cli.reading.collector import Collector
 from jaxmono.cli.reading.column import Heading, require_few_enough
-from jaxmono.cli.reading.layout import SAMPLE, Layout, plain, select
+from jaxmono.cli.reading.durations import is_duration
+from jaxmono.cli.reading.layout import SAMPLE, Layout, is_clock, plain, select
 from jaxmono.cli.reading.numbers import (
     as_digit,
     as_number,
@@ -142,7 +143,8 @@ def _chosen(
 
     numeric = mostly(is_number_like) or mostly(lambda cell: as_digit(cell) != cell)
     # A step or an index is never the one to watch, unless it is named.
-    measured = [i for i in numeric if not labels.is_index(plain(names[i]))]
+    spans = [i for i in mostly(is_duration) if not is_clock(names[i], present[i][:50])]
+    measured = [i for i in numeric if i in spans or not labels.is_index(plain(names[i]))]
     rows = [(1, list(row)) for row in itertools.zip_longest(*cells, fillvalue="")]
     wanted = _full_name(names, wanted) or (names[measured[0]] if len(measured) == 1 else None)
     return select(Layout(names, numeric, 0, 0), rows, wanted or None, kind="field")

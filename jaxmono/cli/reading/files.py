@@ -1,6 +1,8 @@
 """From a path to a column, whatever the file's format. Its first bytes say which that is."""
 
+import contextlib
 import itertools
+import os
 from collections.abc import Iterable, Iterator
 
 from jaxmono.cli.reading import binary, columnar, documents, sources, tables, text
@@ -50,6 +52,16 @@ def read_column(path: str, wanted: str | None, dialect: Dialect, progress: bool 
     if column.values.size == 0:
         raise ValueError(f"There are no numbers in {column.name}: it is empty or all NA.")
     return column
+
+
+def read_columns(
+    path: str, wanted: list[str | None], dialect: Dialect, progress: bool = False
+) -> list[Column]:
+    """Several columns of one file. A pipe can be read only once, so it is copied first."""
+    with contextlib.ExitStack() as stack:
+        if len(wanted) > 1 and not os.path.isfile(path):
+            path = stack.enter_context(sources.opened(path, progress)).path()
+        return [read_column(path, name, dialect, progress) for name in wanted]
 
 
 def follow_column(path: str, wanted: str | None, dialect: Dialect) -> Iterator[Column]:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxmono.cli.reading import labels
+from jaxmono.cli.reading import durations, labels
 from jaxmono.cli.reading.column import Heading
 from jaxmono.cli.reading.delimiters import Row
 from jaxmono.cli.reading.numbers import as_digit, is_missing, is_number, is_number_like
@@ -70,7 +70,7 @@ def _is_text(cell: str) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell.lstrip("<>≤≥= "))
+    return is_number(cell.lstrip("<>≤≥= ")) or durations.is_duration(cell)
 
 
 def _first_data_row(rows: list[Row], width: int, numeric: list[int], wanted: str | None) -> int:
@@ -151,6 +151,21 @@ def named_by_comment(layout: Layout, cells: list[str]) -> Layout:
     return layout._replace(names=cells) if fits and not layout.header_row else layout
 
 
+def _mostly_durations(cells: list[str]) -> bool:
+    return 2 * sum(map(durations.is_duration, cells)) > sum(not is_missing(c) for c in cells)
+
+
+def is_clock(name: str, cells: list[str]) -> bool:
+    """Whether a column of times such as 09:30:00 says when each row was, and not how long."""
+    return (not name or labels.is_index(plain(name))) and durations.are_in_order(cells)
+
+
+def _counts_rows(name: str, cells: list[str]) -> bool:
+    fewest = 2 if not name or labels.is_index(plain(name)) else 10
+    counts = ([*map(str, range(first, first + len(cells)))] for first in (0, 1))
+    return len(cells) >= fewest and cells in counts
+
+
 class Choice(NamedTuple):
     heading: Heading
     value: int  # the place of the wanted column
@@ -162,18 +177,32 @@ def select(
 ) -> Choice:
     names, numeric = layout.names, layout.numeric
     data = [cells for row, cells in sample if row > layout.header_row and len(cells) == len(names)]
-    candidates = numeric
-    if len(numeric) == 1 and labels.is_index(plain(names[numeric[0]])):
+    columns = [[cells[i] for cells in data[:50]] for i in range(len(names))]
+    spans = [i for i, cells in enumerate(columns) if _mostly_durations(cells)]
+    clocks = [i for i in spans if is_clock(names[i], columns[i])]
+    candidates = sorted({*numeric, *spans} - {*clocks}) or clocks
+    if len(candidates) == 1 and labels.is_index(plain(names[candidates[0]])):
         # Beside a column of True and False, a step or an index is not the one that is wanted.
-        flags = [i for i in range(len(names)) if any(as_digit(r[i]) != r[i] for r in data[:50])]
-        candidates = flags if len(flags) == 1 else numeric
+        flags = [i for i, cells in enumerate(columns) if cells != [*map(as_digit, cells)]]
+        candidates = flags if len(flags) == 1 else candidates
     index = 0 if len(names) == 1 and wanted is None else choose(names, wanted, candidates)
+    if wanted is None and len(names) > 1 and _counts_rows(names[index], columns[index]):
+        if not clocks:
+            raise ValueError(
+                f"The only column of numbers, column {index + 1}, just counts the rows. Choose"
+                " one with --column."
+            )
+        index = choose(names, None, clocks)
     others = {
-        i: (plain(name), [cells[i] for cells in data[:50]], i in numeric)
+        i: (plain(name), columns[i], i in numeric and i not in spans)
         for i, name in enumerate(names)
         if i != index
     }
     label, title = labels.choose(others), names[index]
-    name = f'{kind} "{title}"' if title else f"{kind} {index + 1}"
-    heading = Heading(name, title, None if label is None else names[label], layout.titles)
-    return Choice(heading, index, label)
+
+    def called(place: int) -> str:
+        return f'{kind} "{names[place]}"' if names[place] else f"{kind} {place + 1}"
+
+    heading = Heading(called(index), title, None if label is None else names[label], layout.titles)
+    passed = [i for i in (*clocks, *numeric) if i != index and wanted is None and names[i]]
+    return Choice(heading._replace(passed_over=", ".join(map(called, passed[:1]))), index, label)

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmono.cli.reading.column import Dialect
+from jaxmono.cli.reading.durations import is_duration
 
 _MISSING = re.compile(
-    r"|[.?–—]|:(?: [a-z]{1,3})?|--?|#?n/a|n\.a\.|<na>|na|-?nan|#nv|nil|none|null|missing|\\N",
+    r"|[.?–—]|:(?: [a-z]{1,3})?|--?|#?n/a|n\.a\.|<na>|nat?|-?nan|#nv|nil|none|null|missing|\\N",
     re.IGNORECASE,
 )
 _SPELLINGS = str.maketrans(
@@ -63,7 +64,7 @@ def is_number(cell: str) -> bool:
 
 def is_number_like(cell: str) -> bool:
     """A number, or an attempt at one such as <0.001, which must not pass for a heading."""
-    return is_number(cell) or bool(_NUMBER_LIKE.fullmatch(cell))
+    return is_number(cell) or bool(_NUMBER_LIKE.fullmatch(cell)) or is_duration(cell)
 
 
 def as_digit(cell: str) -> str:
