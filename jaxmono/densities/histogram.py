@@ -1,6 +1,7 @@
 """Step densities on [0, 1], and the checks that make one a calibrator."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp

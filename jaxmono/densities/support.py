@@ -60,10 +60,12 @@ class Support(Module):
         self._set(low=low, high=high, resolution=step, span=high - low)
         self._set(is_unit=(least, most) == (0, 1), is_positive=least >= 0)
         self._set(is_rounded=not is_concrete(step) or step > 0)
-        if self.is_rounded:
-            self._set(
-                span=self.steps(high) if is_concrete(low, high, step) else (high - low) / self.unit
-            )
+        if self.is_rounded and is_concrete(low, high, step):
+            self._set(span=self.steps(high))
+        elif self.is_rounded:
+            # An infinite width must not meet the division, whose derivative would be NaN.
+            finite = jnp.where(high < math.inf, self.span, 0) / self.unit
+            self._set(span=jnp.where(high < math.inf, finite, math.inf))
 
     @property
     def unit(self) -> Any:

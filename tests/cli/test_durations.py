@@ -39,7 +39,7 @@ def test_text(form, separator, mark, title, beside, tmp_path):
         title + frame.to_csv(sep=separator, index=beside == "an index")
     )
     if beside == "a count":
-        with pytest.raises(ValueError, match='Several columns.*"wait", "party"'):
+        with pytest.raises(ValueError, match=r'Several columns.*"wait", "party"'):
             read(path)
     column = read(path, "wait" if beside == "a count" else None)
     np.testing.assert_array_equal(column.values, SECONDS)
@@ -92,21 +92,21 @@ def fitted(text, flags, tmp_path, capsys):
 
 @pytest.mark.slow
 def test_a_table_of_counts_and_a_band_that_crosses(tmp_path, capsys):
-    counts = [30, 0, 200, 20]
+    counts = [0] * 8 + [60] + [0] * 15 + [40] * 12
     table = "days,count\n" + "".join(f"{day},{count}\n" for day, count in enumerate(counts))
     flags = "--column days --resolution 1"
     report = fitted(table, f"{flags} --weights count", tmp_path, capsys)[0]
-    each = "\n".join(["days", *np.repeat(list("0123"), counts)])
+    each = "\n".join(["days", *np.repeat(np.arange(36).astype(str), counts)])
     assert report == fitted(each, flags, tmp_path, capsys)[0]
     assert report["rejected"]
     pairs = [
         pair for pair in zip(report["lower"], report["upper"], strict=True) if None not in pair
     ]
     assert all(lower <= upper for lower, upper in pairs)
-    assert "No decreasing density fits" in report["warnings"][0]
+    assert "No decreasing density fits" in report["warnings"][-1]
     assert (
-        "row 6: its weight is 0.5"
-        in fitted(table + "4,0.5\n", f"{flags} --weights count", tmp_path, capsys)[1]
+        "row 38: its weight is 0.5"
+        in fitted(table + "36,0.5\n", f"{flags} --weights count", tmp_path, capsys)[1]
     )
 
 

@@ -87,7 +87,7 @@ def test_bounds_and_weights_match_a_convex_solver(x64, rng):
 @pytest.mark.parametrize(
     ("x", "options", "heights"),
     [
-        ([0, 0, 1, 3], {"support": HALF_LINE, "resolution": 1}, [0.5, 0.25, 0.125, 0]),
+        ([0, 0, 1, 4], {"support": HALF_LINE, "resolution": 1}, [0.25, 1 / 12, 1 / 12, 1 / 12]),
         ([1, 2], {"support": HALF_LINE, "upper": 0.2}, [0.2, 0.2, 0.2, 0.2]),
         (
             [1, 4, 9],

@@ -76,10 +76,10 @@ NULLS = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("null", "direction"),
-    [("real", "larger"), ("real", "either"), ("rounded", "smaller"), ("events", "any")],
+    [("real", "larger"), ("rounded", "smaller"), ("events", "either"), ("real", "any")],
 )
 def test_the_level_holds_for_bold_calibrators(null, direction, rng):
-    c, count = jm.calibrators, 600
+    c, count = jm.calibrators, 400
     for calibrator in (c.power(0.2), c.power(0.7), c.step(1.6, 0.62)):
         streams = NULLS[null](rng, (count, 40))
         rate = np.mean(

@@ -186,7 +186,11 @@ def select(
         flags = [i for i, cells in enumerate(columns) if cells != [*map(as_digit, cells)]]
         candidates = flags if len(flags) == 1 else candidates
     index = 0 if len(names) == 1 and wanted is None else choose(names, wanted, candidates)
-    if wanted is None and len(names) > 1 and _counts_rows(names[index], columns[index]):
+    if (
+        wanted is None
+        and len(names) > 1
+        and _counts_rows(names[index], [*filter(None, columns[index])])
+    ):
         if not clocks:
             raise ValueError(
                 f"The only column of numbers, column {index + 1}, just counts the rows. Choose"
