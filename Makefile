@@ -14,7 +14,7 @@ test: SELECTION = not slow
 test test-all: $(call VENV,test)/ready
 	$(call BIN,test)/ruff check .
 	$(call BIN,test)/mypy
-	OPENBLAS_NUM_THREADS=1 $(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "$(SELECTION)" $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m "$(SELECTION)" $(ARGS)
 
 docs: $(call VENV,docs)/tools
 	$(call BIN,docs)/mkdocs build --strict

@@ -96,7 +96,8 @@ def _forecasts(s, x):
     test = jm.pit_test(c.power(s), x, lag=3)
     family = test._replace(log_wealth=3 + test.log_wealth[..., None])
     return _with_times(
-        test.log_wealth + jm.discoveries(family, s), *jm.pit_diagnosis(c.power(s), x)
+        test.log_wealth + jm.discoveries(family, s).astype(x.dtype),
+        *jm.pit_diagnosis(c.power(s), x),
     )
 
 
@@ -166,7 +167,7 @@ CASES = {
     "grenander": Case(_grenander),
     "own units": Case(_in_own_units),
     "shape": Case(_shape),
-    "support line": Case(lambda s, x: x * jm.support_line(x**4, s)),
+    "support line": Case(lambda s, x: jnp.where(jm.support_line(x**4, s), x, 0)),
     "average": Case(lambda s, x: jm.average_density(TUNABLE["ea"](s), x).log_prob(x), False),
     "best member": Case(lambda s, x: OTHERS["lattice"]().best_member(x).log_prob(x), False),
     "fit": Case(_fitted, False),

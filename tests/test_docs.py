@@ -80,7 +80,7 @@ def test_a_docstring_has_arguments_results_and_an_example(name):
     text = inspect.getdoc(thing)
     assert ">>>" in text
     assert inspect.isclass(thing) or "Returns:" in text
-    never_called = jm.ConformalStream, jm.DataWarning, jm.Estimator, jm.theory.Certificate
+    never_called = jm.ConformalStream, jm.DataWarning, jm.theory.Certificate
     if thing not in never_called:
         for parameter in inspect.signature(thing).parameters:
             assert re.search(rf"^    \**{parameter}: ", text, re.M), parameter

@@ -32,6 +32,7 @@ NAMES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize("name", slow_but_for(["risk_study", "own_estimator"], NAMES))
+@pytest.mark.once
 def test_example(name, capsys, tmp_path, monkeypatch):
     pattern, low, high = EXPECTED[name]
     monkeypatch.chdir(tmp_path)

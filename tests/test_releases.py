@@ -50,6 +50,8 @@ def test_every_name_parameter_and_flag_is_still_there(path):
         if before is not None:
             if name == "jaxmono.Monitor":  # With no seed its draws are now taken from the data.
                 before = [[*p[:2], "None"] if p[0] == "seed" else p for p in before]
+            if name == "Sweep.rate":  # It now names the arguments that it used to pass on.
+                before = now["RiskStudy.rate"][:3]
             added = [parameter for parameter in now[name] if parameter not in before]
             assert [parameter for parameter in now[name] if parameter in before] == before, name
             assert all(default != "required" for _, _, default in added), name
@@ -71,7 +73,7 @@ def test_named_calibrators_and_draws_keep_their_numbers(dtype, tolerance):
 def test_a_saved_or_pickled_monitor_resumes(path):
     name = name_of(path)
     with jax.enable_x64(True):
-        given = pinned.STATES[name]() if name == "gradient" else None
+        given = pinned.STATES[name]() if name in ("gradient", "fit") else None
     monitor = jm.Monitor.load(path, given) if path.suffix == ".npz" else unpickled(path)
     assert monitor.n == pinned.SAVED_AFTER
     monitor.update(pinned.stream(name)[pinned.SAVED_AFTER :])
@@ -85,7 +87,8 @@ def test_the_command_resumes_its_state(path, tmp_path):
     expected = dict(answers(path.parent)[f"command {name_of(path)}"])
     for change, before in zip(found.get("changes", ()), expected.pop("changes", ()), strict=True):
         assert before.items() <= change.items()
-    assert {key: found[key] for key in expected} == pytest.approx(expected, abs=1e-9)
+    for key, value in expected.items():
+        assert found[key] == pytest.approx(value, abs=1e-9), key
 
 
 @stored("*_study.*")

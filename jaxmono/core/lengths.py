@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
 
 from jaxmono.core.numerics import is_concrete
 
@@ -50,9 +49,8 @@ def first(array: Array, count: int) -> Array:
     if shape[-1] == count:
         return array
     place = None if isinstance(array, jax.core.Tracer) else array.sharding
-    if type(place) is not SingleDeviceSharding or (
-        len(shape) > 1 and array.size > 2 * _MOST_VALUES
-    ):
+    is_large = len(shape) > 1 and array.size > 2 * _MOST_VALUES
+    if place is None or hasattr(place, "mesh") or len(place.device_set) > 1 or is_large:
         return array[..., :count]
     part = np.ascontiguousarray(np.asarray(array)[..., :count])
     try:

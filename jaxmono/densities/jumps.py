@@ -19,11 +19,16 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _ROUNDINGS = {"floor", "ceil", "round", "sign", "rem"}
 
 
+def _is_search(equation: Any) -> bool:
+    """Some releases of JAX keep `searchsorted` whole, where others make comparisons of it."""
+    return type(equation.params.get("_prim")).__name__ == "SearchSorted"
+
+
 def _is_switch(equation: Any) -> bool:
     name, atoms = equation.primitive.name, (*equation.invars[:1], *equation.outvars[:1])
     real = [jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in atoms]
     is_cast = name == "convert_element_type" and real == [True, False]
-    return is_cast or (name in _COMPARISONS | _ROUNDINGS and real[0])
+    return is_cast or ((name in _COMPARISONS | _ROUNDINGS or _is_search(equation)) and real[0])
 
 
 def _switches(evaluate: Callable[[], Any], size: int) -> Iterator[tuple[Array, Array]]:
@@ -37,7 +42,10 @@ def _switches(evaluate: Callable[[], Any], size: int) -> Iterator[tuple[Array, A
     )
     for place, each in enumerate(found):
         gap, other, answer = values[3 * place : 3 * place + 3]
-        if each.primitive.name == "rem":
+        if _is_search(each):
+            gap = other.reshape(size, 1) - gap.reshape(1, -1)
+            answer = gap > 0
+        elif each.primitive.name == "rem":
             gap, answer = gap / other, jnp.trunc(gap / other)
         elif each.primitive.name in _COMPARISONS:
             gap = gap - other

@@ -60,6 +60,7 @@ class Tabulated(Density):
         ratio = jnp.log1p(jnp.maximum(exponent * growth, -1)) / exponent
         x = jnp.where(left > 2**-10, left + left * jnp.expm1(ratio), left * jnp.exp(ratio))
         end = self.edges.at[-1].set(self.support[1])[index + 1].astype(u.dtype)
+        x = jnp.where(x == jnp.inf, end, x)
         # Only rounding takes x past its cell's end, so that must not change its derivative.
         return x - lax.stop_gradient(jnp.where(x > end, x - end, 0))
 

@@ -18,7 +18,32 @@ from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, strea
 StateT = TypeVar("StateT")  # any pytree of arrays
 
 
-class Estimator(Module, abc.ABC, Generic[StateT]):
+class _Overridable(Module):
+    """Makes every way of scoring follow the methods that a subclass has replaced."""
+
+    # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
+    _own_methods: ClassVar[frozenset[str]] = frozenset()
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        # This waits for an instance, since a decorator may replace a method of a finished class.
+        for kind in reversed(cls.__mro__):
+            if issubclass(kind, _Overridable) and not is_ours(kind):
+                kind._follow_overrides()
+        return super().__new__(cls)
+
+    @classmethod
+    def _follow_overrides(cls: Any) -> None:
+        ours = [method for kind in cls.__mro__ if is_ours(kind) for method in vars(kind).values()]
+        names = "init", "update", "extend", "log_likelihoods"
+        cls._own_methods = own = frozenset(n for n in names if getattr(cls, n) not in ours)
+        # A built-in estimator's quick ways would pass those by, so the plain ways take over.
+        if "update" in own and "extend" not in own:
+            cls.extend = cls._plain_extend
+        if own and "log_likelihoods" not in own:
+            cls.log_likelihoods = cls._plain_log_likelihoods
+
+
+class Estimator(_Overridable, abc.ABC, Generic[StateT]):
     """An online density estimator. Fed p-values, it is a calibrator.
 
     A subclass is a frozen dataclass and a pytree of its annotated fields. It needs `init`,
@@ -37,27 +62,6 @@ class Estimator(Module, abc.ABC, Generic[StateT]):
         >>> print(np.round(np.exp(Stubborn(1.5).log_likelihoods([0.0, 1.0])), 3))
         [1.5 0.5]
     """
-
-    # Those of `init`, `update`, `extend` and `log_likelihoods` that a user has written.
-    _own_methods: ClassVar[frozenset[str]] = frozenset()
-
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        # This waits for an instance, since a decorator may replace a method of a finished class.
-        for kind in reversed(cls.__mro__):
-            if issubclass(kind, Estimator) and not is_ours(kind):
-                kind._follow_overrides()
-        return super().__new__(cls)
-
-    @classmethod
-    def _follow_overrides(cls) -> None:
-        ours = [method for kind in cls.__mro__ if is_ours(kind) for method in vars(kind).values()]
-        names = "init", "update", "extend", "log_likelihoods"
-        cls._own_methods = own = frozenset(n for n in names if getattr(cls, n) not in ours)
-        # A built-in estimator's quick ways would pass those by, so the plain ways take over.
-        if "update" in own and "extend" not in own:
-            cls.extend = cls._plain_extend  # type: ignore[method-assign]
-        if own and "log_likelihoods" not in own:
-            cls.log_likelihoods = cls._plain_log_likelihoods  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def init(self, capacity: int | None = None) -> StateT:

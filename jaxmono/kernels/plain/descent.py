@@ -29,7 +29,8 @@ def default_optimizer() -> Any:
     # Made once, so that default estimators share compiled code; optax is slow to import.
     import optax
 
-    return optax.adam(default_rate, FIRST_DECAY, SECOND_DECAY, EPSILON)
+    # Saved monitors know this optimiser by its parts, of which the schedule has no name.
+    return optax.adam(lambda count: default_rate(count), FIRST_DECAY, SECOND_DECAY, EPSILON)
 
 
 def _typed_as(new: Any, old: Any) -> Array:
