@@ -51,7 +51,7 @@ def zeros_among(stream: np.ndarray, kind: str) -> Doubt:
 
 def counts(fault: str) -> Doubt | None:
     """Whether forecasts were rejected for a fault that true forecasts of counts would show."""
-    if fault not in ("too low", "too wide", "light tails", "left skew", "right skew"):
+    if fault not in ("too low", "too wide", "light tails", "right skew"):
         return None
     return Doubt(
         f"True forecasts of counts, or of any discrete outcome, can get the fault {fault!r}"

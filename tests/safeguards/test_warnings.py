@@ -94,7 +94,7 @@ def test_an_index_of_times_that_go_back(key, rng):
         monitor.update(series[38:42])
 
 
-@pytest.mark.parametrize(("share", "fault"), [(1, "too low"), (0.5, "too (low|wide)")])
+@pytest.mark.parametrize(("share", "fault"), [(1, "too low"), (0.5, "(too wide|right skew)")])
 def test_pit_values_of_counts(share, fault, rng):
     means = rng.uniform(0.3, 1, 1500)
     counts = rng.poisson(means)

@@ -25,8 +25,8 @@ def test_no_flipped_byte_changes_what_is_read(tmp_path):
 
 
 def test_newer_files_and_other_kinds(tmp_path):
-    archive.write(tmp_path / "newer", "study", {"format": 3}, {})
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    archive.write(tmp_path / "newer", "study", {"format": 4}, {})
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         jm.load_study(tmp_path / "newer")
     archive.write(tmp_path / "study", "study", {}, {})
     with pytest.raises(ValueError, match="holds a study, not a monitor"):
