@@ -1,5 +1,6 @@
 """Monte Carlo studies of any statistic."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -45,12 +46,17 @@ class _StatisticJob(Job):
         return self.replicate
 
     def replications(self, key: Array, indices: Array) -> Measured:
-        arrays = for_each_key(self.replicate.function, key, indices)
-        order = [place for group in grouped(self.shapes) for place in group]
+        def one(key: Array) -> tuple[list[Array], list[Array]]:
+            arrays = self.replicate.function(key)
+            flat = [arrays[place].ravel() for group in grouped(self.shapes) for place in group]
+            # Neighbours of one dtype are joined first, or each would compile a conversion.
+            runs = itertools.groupby(flat, lambda array: array.dtype)
+            return [jnp.concatenate(list(run)) for _, run in runs], arrays * self.keep
+
+        rows, arrays = for_each_key(one, key, indices)
         # float64 holds whole numbers and every kind of float.
         with jax.enable_x64(True):
-            rows = [arrays[i].astype(jnp.float64).reshape(indices.size, 1, -1) for i in order]
-            curves = jnp.concatenate(rows, axis=2)
+            curves = jnp.concatenate([row.astype(jnp.float64) for row in rows], axis=1)[:, None]
         values = dict(zip(self.names, arrays, strict=True)) if self.keep else {}
         return Measured(curves, jnp.zeros((indices.size, 0), jnp.int32), values)
 

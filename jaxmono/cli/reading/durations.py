@@ -28,14 +28,19 @@ _UNCLEAR = re.compile(r"-?\d+:[0-5]\d(?:[.,]\d+)?|P\d+[YM](?:\d+[MD])*(?:T[\d.HM
 _SPACED = re.compile(r"(\d[-/.]\d\d?[-/.]\d+ \d\d?:[\d:.]+)|\d+ days?\b(?:,? \+?\d+:\d\d:\d\d)?")
 
 
+def _could_hold_one(text: str) -> bool:
+    return ":" in text or "P" in text or "day" in text
+
+
 def is_duration(cell: str) -> bool:
     """Whether a cell is a duration, or an attempt at one whose unit cannot be told."""
-    could_be = ":" in cell or "P" in cell or "day" in cell
-    return could_be and any(form.fullmatch(cell) for form in (*_FORMS, _UNCLEAR))
+    return _could_hold_one(cell) and any(form.fullmatch(cell) for form in (*_FORMS, _UNCLEAR))
 
 
 def masked(line: str) -> str:
     """A line with a plain number for each duration, from which to tell its delimiter."""
+    if not _could_hold_one(line):
+        return line
     line = _SPACED.sub(lambda found: "x" if found[1] else "5", line)
     return re.sub(r"\d+:\d\d:\d\d|P(?:\d+[WD])*T(?:\d+[HM])*(?=\d+,)|(?<=,)(\d+)S", r"5\1", line)
 
