@@ -19,14 +19,7 @@ def _compile_quickly(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", quick)
 
 
-@pytest.fixture(
-    scope="module",
-    params=[
-        "kernels",
-        slow("arrays"),
-        pytest.param("warp", marks=[pytest.mark.slow, pytest.mark.once]),
-    ],
-)
+@pytest.fixture(scope="module", params=["kernels", slow("arrays"), slow("warp")])
 def either_path(request):
     """The C++ kernels, then the plain JAX versions, then the GPU's kernels on the CPU."""
     if request.param == "kernels" and not library.is_ready():

@@ -13,7 +13,7 @@ EXPECTED = {
     "risk_study": (r"\nOG +(\S+) ±", 10.5, 12.7),
     "chernoff": (r"standard deviation (\S+)", 0.50, 0.52),
     "closed_loop": (r"(\S+) of the last 50 draws", 0.8, 1),
-    "paper_section": (r"waits +OG: .* exponent (\S+)", 0.25, 0.4),
+    "paper_section": (r"linear +OG: .* exponent (\S+)", 0.25, 0.4),
     "risk_map": (r"at most (\S+) of OG's", 0.1, 0.8),
     "sequential_test": (r"null: not rejected\neffect: rejected after (\d+)", 1, 500),
     "nile_drift": (r"detected in (\d+)", 1899, 1925),
@@ -32,7 +32,6 @@ NAMES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize("name", slow_but_for(["risk_study", "own_estimator"], NAMES))
-@pytest.mark.once
 def test_example(name, capsys, tmp_path, monkeypatch):
     pattern, low, high = EXPECTED[name]
     monkeypatch.chdir(tmp_path)

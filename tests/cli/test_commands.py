@@ -66,7 +66,6 @@ def test_bad_input_is_one_line_and_status_2(line, words, run):
 
 
 @pytest.mark.slow
-@pytest.mark.once
 def test_paper(run, tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "_truths", lambda: {"linear": jm.densities.Linear()})
     status, out, _ = run("paper --out figures --n 100 --replications 4")
@@ -75,7 +74,6 @@ def test_paper(run, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.once
 def test_benchmark(run, tmp_path, monkeypatch):
     monkeypatch.setattr(audit, "_nanoseconds", lambda *_: 1.0)
     assert run("benchmark --n 20 --replications 4 --experts 10")[0] == 0

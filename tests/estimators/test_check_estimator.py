@@ -41,7 +41,6 @@ class Waits(Duck):
 
 
 @pytest.mark.parametrize("name", slow_but_for(["own"], RIGHT))
-@pytest.mark.once
 def test_a_right_estimator_passes_in_silence(name):
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert jm.check_estimator(RIGHT[name]()) is None

@@ -10,7 +10,7 @@ import streams
 from driver import built
 from jaxmono.kernels.native import build
 
-pytestmark = [pytest.mark.slow, pytest.mark.once]
+pytestmark = pytest.mark.slow
 
 # Every length near a multiple of a vector, a bucket or a tile.
 LENGTHS = [*range(19), *(size + i for size in (32, 64, 128, 256) for i in (-2, -1, 0, 1))]

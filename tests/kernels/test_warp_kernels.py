@@ -24,7 +24,6 @@ def process(strict_cache=None):
 
 
 @pytest.mark.slow
-@pytest.mark.once
 def test_no_answer_depends_on_the_order_of_threads_and_no_index_strays(tmp_path):
     with process() as usual, process(str(tmp_path)) as strict:
         assert [pool.submit(warp_runs.last_thread, 0).result() for pool in (usual, strict)] == [
@@ -55,7 +54,6 @@ def kernels_of(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.once
 def test_every_kernel_compiles_for_four_generations_of_card(dtype, tmp_path):
     assert startup.obstacle(on_gpu=False) is None
     kernels = kernels_of(dtype)

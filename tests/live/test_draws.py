@@ -47,7 +47,6 @@ def test_a_constant_stream_never_alarms(direction):
 @pytest.mark.slow
 @pytest.mark.parametrize("direction", ["either", "any"])
 @pytest.mark.parametrize("chance", [0.001, 0.01, 0.5])
-@pytest.mark.once
 def test_false_alarms_and_rejections_on_events(chance, direction, rng):
     tables = rng.random((150, 3700)) < chance
     monitors = [watched(x, alpha=0.2, direction=direction, run_length=2000) for x in tables]
@@ -56,7 +55,6 @@ def test_false_alarms_and_rejections_on_events(chance, direction, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.once
 def test_a_shuffled_null_table_is_seldom_rejected(rng):
     def rejected(p):
         monitor = jm.Monitor()
@@ -80,7 +78,6 @@ NULLS = {
     ("null", "direction"),
     [("real", "larger"), ("rounded", "smaller"), ("events", "either"), ("real", "any")],
 )
-@pytest.mark.once
 def test_the_level_holds_for_bold_calibrators(null, direction, rng):
     c, count = jm.calibrators, 400
     for calibrator in (c.power(0.2), c.power(0.7), c.step(1.6, 0.62)):
@@ -93,7 +90,6 @@ def test_the_level_holds_for_bold_calibrators(null, direction, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "lag"), [("p-values", 1), ("p-values", 3), ("pit", 2)])
-@pytest.mark.once
 def test_the_level_holds_for_other_kinds(kind, lag, rng):
     monitors = [jm.Monitor(jm.calibrators.power(0.2), 0.1, kind=kind, lag=lag) for _ in range(400)]
     assert np.mean([monitor.update(rng.random(40), last=True) for monitor in monitors]) <= 0.1

@@ -28,7 +28,6 @@ def hacked(key):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.once
 def test_level_and_power(key):
     def replicate(key):
         flat, line = d.Uniform().sample(key, (2000,)), 1 - d.Linear(1.25).sample(key, (2000,))

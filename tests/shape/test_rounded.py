@@ -22,7 +22,6 @@ def answers(x, at, support, step):
 
 @pytest.mark.filterwarnings("ignore:x spans", "ignore:No value is", "ignore:support")
 @pytest.mark.parametrize("seed", slow_but_for([0], range(24)))
-@pytest.mark.once
 def test_any_grid_is_the_whole_numbers_from_0(seed):
     rng = np.random.default_rng(seed)
     wide, n = seed % 2, [30, 500][seed // 4 % 2]

@@ -85,7 +85,6 @@ def of_statistics(key):
 
 @pytest.mark.parametrize("estimates", [of_tests, of_risks, of_statistics])
 @pytest.mark.slow
-@pytest.mark.once
 def test_an_error_is_the_spread_over_200_studies(estimates, key):
     found = np.array([estimates(own) for own in jax.random.split(key, 200)], float)
     spread, stated = found[..., 0].std(axis=0, ddof=1), np.sqrt((found[..., 1] ** 2).mean(axis=0))

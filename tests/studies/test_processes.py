@@ -91,7 +91,6 @@ def script(kind, path, replications, *meeting, devices=1):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", kinds.STUDIES)
-@pytest.mark.once
 def test_each_kind_survives_kills_on_one_device_on_several_and_on_two_processes(kind, tmp_path):
     path, saved = tmp_path / "checkpoint", 0
     for devices in (1, 3):
