@@ -34,7 +34,7 @@ def _is_switch(equation: Any) -> bool:
 def _switches(evaluate: Callable[[], Any], size: int) -> Iterator[tuple[Array, Array]]:
     """The gap and the answer, each [size, k], of every switch that depends on a traced value."""
     with jax.disable_jit():  # so that no switch is hidden in an inner program
-        program = jax.make_jaxpr(evaluate)()
+        program: Any = jax.make_jaxpr(evaluate)()
     found = [e for e in program.jaxpr.eqns if _is_switch(e) and size in e.outvars[0].aval.shape]
     atoms = [atom for each in found for atom in (each.invars[0], each.invars[-1], *each.outvars)]
     values = (
