@@ -26,6 +26,8 @@ from jaxmono.cli import main
 c, d = jm.calibrators, jm.densities
 P_VALUES = np.round(np.random.default_rng(1).beta(0.6, 1, 48), 3)
 SCORES = np.round(np.random.default_rng(2).normal(np.arange(48) > 20), 1)
+Z_SCORES = np.random.default_rng(3).normal(0.1, 1.2, 400)
+COINS = np.random.default_rng(4).random(48) < 0.5
 SAVED_AFTER = 30  # values that each saved monitor had seen
 _ADAM = optax.adam(0.1)
 
@@ -174,6 +176,14 @@ def swept_study(replications, checkpoint=None):
     return jm.sweep(jm.simulate, jax.random.key(7), design, {"shift": [0.5, 1.5]}, **options)
 
 
+def comparisons():
+    return {
+        "two arms": jm.two_sample_test(SCORES, COINS),
+        "uneven arms": jm.two_sample_test(SCORES, COINS, share=0.4, direction="larger"),
+        "pairs": jm.paired_test(SCORES),
+    }
+
+
 def answers():
     """Numbers that must not move, in the precision that JAX is set to."""
     key, p = jax.random.key(7), P_VALUES.astype(jax.numpy.result_type(float))
@@ -195,6 +205,10 @@ def answers():
     found["shape"] = jm.monotonicity_test(1 - p).p_value
     found["support_line"] = jm.support_line(p, 0.3)
     found["any"] = jm.conformal_test(key, c.power(0.5), SCORES, direction="any").log_wealth
+    for name, test in comparisons().items():
+        found[name] = [*test.log_wealth, test.win_share, *test.win_interval]
+    found["smoothed"] = jm.grenander(p).smoothed().log_prob(p)
+    found["null"] = jm.empirical_null(Z_SCORES)[:3]
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 
@@ -230,6 +244,8 @@ def interface():
     tiny = jax.random.key(0), d.Uniform(), {"power": c.power()}, 1, 1
     fits = jm.grenander([2.0], support=(0, 3)), jm.confidence_band([0.5], [0.5])
     studies = jm.simulate(*tiny), jm.simulate_tests(*tiny), statistics_study(1), swept_study(1)
+    fits += fits[0].smoothed(), jm.grenander([0.2, 0.5], observed=[True, False])
+    one += jm.paired_test([1.0]), jm.empirical_null(Z_SCORES)
     for result in (*one, *fits, jm.monotonicity_test([0.5]), *studies):
         members = _members(type(result)).items()
         names |= {f"{type(result).__name__}.{member}": kind for member, kind in members}

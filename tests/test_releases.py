@@ -113,6 +113,6 @@ def test_a_saved_or_pickled_study_opens_and_extends(path, tmp_path):
 )
 @pytest.mark.slow
 def test_an_old_study_says_which_errors_it_lacks(name, ask, tmp_path):
-    study = getattr(pinned, name)(20, shutil.copy(RELEASES[-1] / f"{name}.npz", tmp_path))
+    study = getattr(pinned, name)(20, shutil.copy(RELEASES[2] / f"{name}.npz", tmp_path))
     with pytest.raises(ValueError, match="earlier release, which did not record"):
         ask(study)
