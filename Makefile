@@ -37,7 +37,7 @@ benchmarks: $(call VENV,benchmarks)/ready
 	done
 
 gpu-counts: $(call VENV,gpu-counts)/ready
-	$(call BIN,gpu-counts)/python benchmarks/gpu.py $(ARGS)
+	PYTHONPATH=benchmarks $(call BIN,gpu-counts)/python -m gpu_model $(ARGS)
 
 # The stem names the dependency group to install, which an older pip cannot read by itself.
 $(call VENV,%)/tools: pyproject.toml
@@ -47,7 +47,7 @@ $(call VENV,%)/tools: pyproject.toml
 	touch $@
 
 # The stem names the extra to install.
-$(call VENV,%)/ready: pyproject.toml hatch_build.py $(wildcard $(addprefix jaxmono/kernels/native/,build.py *.h *.cc))
+$(call VENV,%)/ready: pyproject.toml hatch_build.py $(wildcard $(addprefix jaxmono/kernels/native/,build.py *.h *.cc)) jaxmono/kernels/cuda/launch.cc
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

@@ -22,7 +22,7 @@ def _compile_quickly(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", quick)
 
 
-@pytest.fixture(scope="module", params=["kernels", slow("arrays"), slow("warp")])
+@pytest.fixture(scope="module", params=["kernels", slow("arrays"), slow("cuda")])
 def either_path(request):
     """The C++ kernels, then the plain JAX versions, then the GPU's kernels on the CPU."""
     if request.param == "kernels" and not library.is_ready():
@@ -40,8 +40,8 @@ def _take_path(request, monkeypatch):
     path = request.getfixturevalue("either_path") if asks else "kernels"
     if path == "arrays":
         monkeypatch.setattr(library, "is_ready", lambda: False)
-    if path == "warp":
-        monkeypatch.setenv("JAXMONO_KERNELS", "warp")
+    if path == "cuda":
+        monkeypatch.setenv("JAXMONO_KERNELS", "cuda")
     # The path is chosen as a program is lowered, so no lowered program may cross over.
     if path != _PATHS_TAKEN[-1]:
         _PATHS_TAKEN.append(path)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-import warp_runs
+import cuda_runs
 from jaxmono.device_check import audit, operations
 from jaxmono.kernels import plain
 from jaxmono.kernels.runtime.dispatch import Operation
@@ -23,8 +23,8 @@ def test_every_operation_is_checked():
         if isinstance(value, Operation)
     }
     for job in operations.jobs().values():
-        for operation, _ in warp_runs.operations_in(job.ours):
-            every.pop(operation, None)
+        for call in cuda_runs.calls_in(job.ours, jax.ShapeDtypeStruct((300,), np.float32)):
+            every.pop(call.operation, None)
     assert not list(every.values())
 
 

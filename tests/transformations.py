@@ -43,8 +43,9 @@ WHOLES |= {"weights", "average", "batch of densities", "shape", "support line"}
 
 def start(kernels):
     os.environ["JAXMONO_KERNELS"] = kernels
-    warnings.filterwarnings("error", "jaxmono is running its slower plain JAX code, .* Warp")
+    warnings.filterwarnings("error", "jaxmono is running its slower plain JAX code, .*CUDA")
     warnings.filterwarnings("ignore", "A derivative has reached OnlineGrenander")
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_disable_most_optimizations", True)
 
@@ -157,12 +158,12 @@ def settings_by_streams(name):
     text = function.lower(*placed).compile().as_text()
     assert "all-gather" not in text
     assert ('"jaxmono"' in text) == runs_native()
-    assert ("jaxmono_warp" in text) == (switch.setting() == switch.WARP)
+    assert ("jaxmono_cuda" in text) == switch.emulates_cuda()
     assert_as_alone(name, np.asarray(function(*placed))[3])
     assert_close(function(*placed), function(settings, SQUARE))
 
 
-def in_warp(name):
+def in_cuda(name):
     """Values alone, since a derivative runs no kernel. They are held to those of plain JAX."""
     function = batched(name)
     expected = switch.lowered_without_kernels(function, SETTING, SQUARE).compile()(SETTING, SQUARE)
@@ -174,7 +175,7 @@ def in_warp(name):
             assert_close(jax.jit(each)(SETTING, jax.device_put(SQUARE, P("a"))), expected)
     x = jax.device_put(SQUARE, NamedSharding(mesh(AxisType.Auto), P(("a", "b"))))
     compiled = jax.jit(function).lower(SETTING, x).compile()
-    assert "jaxmono_warp" in compiled.as_text()
+    assert "jaxmono_cuda" in compiled.as_text()
     assert "all-gather" not in compiled.as_text()
     assert_close(compiled(SETTING, x), expected)
 

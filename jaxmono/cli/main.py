@@ -20,7 +20,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    """Finding what a GPU would run starts Warp, so that waits until the flag is given."""
+    """Finding what a GPU would run loads NVRTC, so that waits until the flag is given."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
         platforms = "; ".join(f"{name.upper()}: {runs}" for name, runs in descriptions().items())

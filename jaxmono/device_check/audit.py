@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxmono.device_check.operations import Job, jobs
+from jaxmono.kernels.cuda.examples import hard_streams
 from jaxmono.kernels.runtime.host import on_host
 from jaxmono.kernels.runtime.switch import lowered_without_kernels
-from jaxmono.kernels.warp.examples import hard_streams
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 LONGEST_QUADRATIC = 200  # the plain way to fit takes n² steps, and OG's plain way n³

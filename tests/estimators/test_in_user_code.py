@@ -25,7 +25,7 @@ MAKERS |= {
 PRECISIONS = np.float32, np.float64
 WAYS = [("kernels", name, dtype) for name in MAKERS for dtype in PRECISIONS] + [
     (path, name, PRECISIONS[(place + turn) % 2])
-    for turn, path in enumerate(["arrays", "warp"])
+    for turn, path in enumerate(["arrays", "cuda"])
     for place, name in enumerate(MAKERS)
 ]
 

@@ -16,8 +16,8 @@ EVERY = [
     under.on_an_automatic_mesh,
     under.exported,
 ]
-WITH_WARP_KERNELS = ["og", "og in steps", "isotonic", "grenander"]
-WITH_WARP_KERNELS += ["fixed share", "sleeping", "recursion", "spline"]
+WITH_CUDA_KERNELS = ["og", "og in steps", "isotonic", "grenander"]
+WITH_CUDA_KERNELS += ["fixed share", "sleeping", "recursion", "spline", "many experts"]
 
 
 def runner(kernels):
@@ -31,8 +31,8 @@ def run():
 
 
 @pytest.fixture(scope="module")
-def run_in_warp():
-    yield from runner("warp")
+def run_in_cuda():
+    yield from runner("cuda")
 
 
 @pytest.mark.parametrize("check", EVERY)
@@ -53,12 +53,12 @@ def test_a_sweep_and_a_batch_on_different_axes(name, run):
     run(under.settings_by_streams, name)
 
 
-@pytest.mark.parametrize("name", WITH_WARP_KERNELS)
+@pytest.mark.parametrize("name", WITH_CUDA_KERNELS)
 @pytest.mark.slow
-def test_the_warp_kernels_under_each_transformation(name, run_in_warp):
-    run_in_warp(under.in_warp, name)
+def test_the_cuda_kernels_under_each_transformation(name, run_in_cuda):
+    run_in_cuda(under.in_cuda, name)
     if name in ("og", "recursion"):
-        run_in_warp(under.settings_by_streams, name)
+        run_in_cuda(under.settings_by_streams, name)
 
 
 @pytest.mark.slow

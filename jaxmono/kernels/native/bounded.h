@@ -1,109 +1,110 @@
 // The bounded maximum-likelihood fit, read off a hull. bounded.py explains the method.
+//
+// The CUDA kernels use this file too, and their compiler has no standard library. So it includes
+// nothing, and takes `infinity`, `kTiny` and `fma` from whichever file includes it. A stream has
+// the precision T, and the solver works in `Work`.
 #pragma once
-
-#include <cmath>
-
-#include "vectors.h"
 
 namespace jaxmono {
 
 // As `jaxmono.core.numerics.magnification`: the position of 1.
-template <class T> constexpr T kMagnification = sizeof(T) == 4 ? 0x1p64 : T(0x1p128);
+template <class T> constexpr T kMagnification = T(sizeof(T) == 4 ? 0x1p64 : 0x1p128);
 
 // Any number as a position that the hulls can take.
 template <class T> T magnified(T x) {
-  return (x <= 1 ? std::max(x, kTiny<T>) : 1) * kMagnification<T>;
+  return (x <= 1 ? (x < kTiny<T> ? kTiny<T> : x) : 1) * kMagnification<T>;
 }
 
-struct Edge {
-  double start, end;
-  double base;  // observations at or below `start`
-  double rise;  // observations in (start, end]
+template <class Work> struct EdgeIn {
+  Work start, end;
+  Work base;  // observations at or below `start`
+  Work rise;  // observations in (start, end]
 
-  double width() const { return end - start; }
-  double slope() const { return rise / width(); }
+  Work width() const { return end - start; }
+  Work slope() const { return rise / width(); }
+  bool is_steeper_than(const EdgeIn& other) const {
+    return rise * other.width() > other.rise * width();
+  }
 };
 
 // A vertex is the two edges that meet at it. The origin's left edge has width 0.
-struct Vertex {
-  Edge left, right;
+template <class Work> struct VertexIn {
+  EdgeIn<Work> left, right;
   int place;  // where the hull that gave it should look next time
 
-  double position() const { return left.end; }
-  double total() const { return left.base + left.rise; }
+  Work position() const { return left.end; }
+  Work total() const { return left.base + left.rise; }
 };
 
 // The two vertices where the bounds bite.
-struct Fit {
-  Vertex cap{}, foot{};
+template <class Work> struct FitIn {
+  VertexIn<Work> cap{}, foot{};
+
+  // The observations between them.
+  Work held() const { return foot.total() - cap.total(); }
 };
 
-template <class T> struct Bounds {
-  static constexpr double kOne = kMagnification<T>;
+template <class T, class Work = double> struct Bounds {
+  using Edge = EdgeIn<Work>;
+  using Vertex = VertexIn<Work>;
+  using Fit = FitIn<Work>;
+  static constexpr Work kOne = kMagnification<T>;
 
-  double lower, upper;
+  Work lower, upper;
 
   bool sound() const { return lower >= 0 && lower <= 1 && upper >= 1; }
   bool force_uniform() const { return lower >= 1 || upper <= 1; }
 
   // The mass left by a density that is `upper` up to a position and `lower` after.
-  double spare_mass(double position) const {
-    const double whole = (1 - lower) * kOne;
-    return position == 0 ? whole : std::fma(lower - upper, position, whole);
+  Work spare_mass(Work position) const {
+    const Work whole = (1 - lower) * kOne;
+    return position == 0 ? whole : fma(lower - upper, position, whole);
   }
 
   // The mass that the bounds leave for the edges between the cap and the foot.
-  double free_mass(const Fit& fit) const {
+  Work free_mass(const Fit& fit) const {
     return spare_mass(fit.cap.position()) + lower * (fit.foot.position() - fit.cap.position());
   }
 
-  double level(const Fit& fit) const {
-    const double held = fit.foot.total() - fit.cap.total();
-    return held > 0 ? held / free_mass(fit) : kInfinity<double>;
+  // The slope at which a fit's height reaches `upper`, as an edge, so that products can compare it.
+  Edge steepest(const Fit& fit) const {
+    return {0, free_mass(fit), 0, fit.held() > 0 ? upper * fit.held() : infinity<Work>()};
   }
 
   // False where there are no data, the bounds force a uniform, or all data get `upper`.
-  bool needs_level(double largest) const { return !force_uniform() && spare_mass(largest) < 0; }
+  bool needs_level(Work largest) const { return !force_uniform() && spare_mass(largest) < 0; }
 
   // Newton's method from a guess. A hull's `vertex_where(turn, near)` is the vertex at which
-  // `turn` becomes false of its edges.
+  // `turn` becomes false of its edges. After two rounds the cap must move right for the search to
+  // go on, so there are no more rounds than vertices, whatever the numbers.
   template <class Hull> Fit solve(Hull& hull, Fit fit) const {
-    double steepest = upper * level(fit);
+    Edge limit = steepest(fit);
     for (int round = 0;; ++round) {
       const auto capped = [&](const Edge& edge) {
-        return edge.rise > steepest * edge.width() && spare_mass(edge.end) > 0;
+        return edge.is_steeper_than(limit) && spare_mass(edge.end) > 0;
       };
       const Vertex cap = hull.vertex_where(capped, fit.cap.place);
-      const double spare = spare_mass(cap.position());
+      const Work spare = spare_mass(cap.position());
       const auto above_lower = [&](const Edge& edge) {
-        const double run = edge.start - cap.position();
-        const double excess = (edge.base - cap.total()) * edge.width() - run * edge.rise;
+        const Work run = edge.start - cap.position();
+        const Work excess = (edge.base - cap.total()) * edge.width() - run * edge.rise;
         return edge.rise > 0 && (run < 0 || lower * excess < spare * edge.rise);
       };
       const bool moved = round < 2 || cap.position() > fit.cap.position();
       fit = {cap, hull.vertex_where(above_lower, fit.foot.place)};
-      steepest = upper * level(fit);
-      const bool wrong = cap.left.rise < steepest * cap.left.width() ||
-                         cap.right.rise > steepest * cap.right.width();
+      limit = steepest(fit);
+      const bool wrong = limit.is_steeper_than(cap.left) || cap.right.is_steeper_than(limit);
       if (!moved || !wrong) return fit;
     }
   }
 };
 
-// Turns a hull's slopes into the fit's heights. It can follow new observations by itself, for
-// as long as the four edges at the cap and the foot stay and the largest point does.
-template <class T> class Heights {
+// What the bounds and the tail rule make of a height, while the largest point stays the same.
+template <class T> class Limits {
  public:
-  Heights(const Bounds<T>& bounds, const Fit& fit, double largest, bool extend_tail) {
+  template <class Work> Limits(const Bounds<T, Work>& bounds, Work largest, bool extend_tail) {
     const bool free = bounds.needs_level(largest), uniform = largest == 0 || bounds.force_uniform();
     const T lower = T(bounds.lower), upper = T(bounds.upper);
-    const Edge edges[] = {fit.cap.left, fit.cap.right, fit.foot.left, fit.foot.right};
-    for (int i = 0; i < 4; ++i) {
-      starts_[i] = T(edges[i].start), ends_[i] = T(edges[i].end), rises_[i] = T(edges[i].rise);
-    }
-    limits_ = free ? Four{upper, -upper, lower, -lower} : kNaN<T> + Four{};
-    held_ = T(fit.foot.total() - fit.cap.total());
-    mass_ = T(bounds.free_mass(fit));
     largest_ = T(largest);
     most_ = uniform ? 1 : upper;
     least_ = tail_ = free ? lower : most_;
@@ -112,34 +113,22 @@ template <class T> class Heights {
     extended_ = extend_tail && !uniform && lower == 0 && upper * largest_ >= kMagnification<T>;
   }
 
-  // Whether the bounds still bite at the cap and the foot.
-  bool is_right() const { return !true_lanes(unclipped() * Four{1, -1, 1, -1} < limits_); }
-
-  T on_edge(T start, T end, T rise) const {
-    const T height = clipped(rise * mass_ / ((end - start) * held_));
-    if (!extended_) return end > largest_ ? tail_ : height;
-    const T last = clipped(unclipped()[2]);
-    return (end > largest_ ? last : height) / (1 + last * (1 - largest_ / kMagnification<T>));
-  }
-
-  T on_edge(const Edge& edge) const { return on_edge(T(edge.start), T(edge.end), T(edge.rise)); }
-
-  void count(T x) {
-    const Four passed = x <= starts_ ? 1 + Four{} : Four{},
-               reached = x <= ends_ ? 1 + Four{} : Four{};
-    rises_ += reached - passed;
-    held_ += reached[2] - reached[0];
+  // The fit at a position, from its height there before clipping. `last()` gives that of the edge
+  // that ends at the largest point, which only the tail rule needs.
+  template <class Last> T height(T position, T unclipped, Last last) const {
+    if (!extended_) return position > largest_ ? tail_ : clipped(unclipped);
+    const T tail = clipped(last());
+    return (position > largest_ ? tail : clipped(unclipped)) /
+           (1 + tail * (1 - largest_ / kMagnification<T>));
   }
 
  private:
-  using Four = Vector<T, 4 * sizeof(T)>;
+  // NaN becomes the least height.
+  T clipped(T height) const {
+    const T raised = least_ < height ? height : least_;
+    return raised < most_ ? raised : most_;
+  }
 
-  Four unclipped() const { return rises_ * mass_ / ((ends_ - starts_) * held_); }
-  T clipped(T height) const { return std::min(most_, std::max(least_, height)); }
-
-  Four starts_{}, ends_{}, rises_{};  // left and right of the cap, then of the foot
-  Four limits_;                       // on those edges' heights, with upper limits negated
-  T held_, mass_;                     // observations and mass between the cap and the foot
   T largest_, least_, most_, tail_;
   bool extended_;
 };

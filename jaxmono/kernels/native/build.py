@@ -17,6 +17,8 @@ from typing import NamedTuple
 SOURCES = Path(__file__).parent
 BUILT = SOURCES / "built"
 STAMP = "stamp.json"
+# The handler that launches the CUDA kernels, which are themselves compiled when they are needed.
+LAUNCHER, LAUNCHER_SOURCE = "liblaunch.so", SOURCES.parent / "cuda" / "launch.cc"
 WARNINGS_AS_ERRORS = ("-Wall", "-Wextra", "-Wshadow", "-Werror")
 
 # Neither math flag changes a result. The ABI of vectors is moot, since none crosses a library.
@@ -47,7 +49,9 @@ class BuildError(RuntimeError):
 
 def source_digest() -> str:
     paths = sorted(path for path in SOURCES.iterdir() if path.suffix in (".h", ".cc"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in [*paths, LAUNCHER_SOURCE])
+    ).hexdigest()
 
 
 def platform_of_wheel() -> tuple[str, list[str]]:
@@ -73,7 +77,8 @@ def compile_source(source: Path, target: Path, variant: Variant, flags: Sequence
     if command is None:
         raise BuildError("no C++ compiler was found")
     command += [*_FLAGS, *variant.flags, f"-DJAXMONO_VECTOR_BYTES={variant.vector_bytes}", *flags]
-    command += [f"-I{SOURCES}", str(source), "-o", str(target)]
+    # Before version 2.34, glibc keeps `dlopen` in a library of its own.
+    command += [f"-I{SOURCES}", str(source), "-o", str(target), "-ldl"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError as error:
@@ -90,16 +95,18 @@ def build(folder: Path, strict: bool = False) -> list[BuildError]:
     flags += platform_of_wheel()[1]
     flags += WARNINGS_AS_ERRORS if strict else ()
 
-    def attempt(variant: Variant) -> BuildError | None:
+    def attempt(source: Path, file: str, variant: Variant) -> BuildError | None:
         try:
-            compile_source(SOURCES / "dispatch.cc", folder / variant.file, variant, flags)
+            compile_source(source, folder / file, variant, flags)
         except BuildError as error:
             return error
         return None
 
     variants = VARIANTS if platform.machine().lower() in ("x86_64", "amd64") else (PORTABLE,)
-    with ThreadPoolExecutor(len(variants)) as pool:
-        errors = [error for error in pool.map(attempt, variants) if error]
+    jobs = [(SOURCES / "dispatch.cc", variant.file, variant) for variant in variants]
+    jobs.append((LAUNCHER_SOURCE, LAUNCHER, PORTABLE))
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        errors = [error for error in pool.map(lambda job: attempt(*job), jobs) if error]
     if (folder / PORTABLE.file).exists():
         stamp = {"jaxlib": jaxlib.version, "sources": source_digest()}
         (folder / STAMP).write_text(json.dumps(stamp))

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "bounded.h"
+#include "heights.h"
 #include "vectors.h"
 
 namespace jaxmono {

@@ -7,7 +7,7 @@
 
 #include <vector>
 
-#include "bounded.h"
+#include "heights.h"
 
 namespace jaxmono {
 

@@ -32,14 +32,21 @@ def _release(version: str) -> list[int]:
     return [int(part) for part in re.findall(r"\d+", version)[:3]]
 
 
-def _load(cap: str) -> Choice:
+def fault_of_build() -> str | None:
+    """Why the libraries that were built must not be loaded, if they must not."""
     if not (build.BUILT / build.STAMP).exists():
-        return Choice(None, "the kernels were not built")
+        return "the kernels were not built"
     stamp = json.loads((build.BUILT / build.STAMP).read_text())
     if stamp["sources"] != build.source_digest():
-        return Choice(None, "the kernels were built from other sources")
+        return "the kernels were built from other sources"
     if _release(stamp["jaxlib"]) > _release(jaxlib.__version__):
-        return Choice(None, f"the kernels were built for jaxlib {stamp['jaxlib']} or later")
+        return f"the kernels were built for jaxlib {stamp['jaxlib']} or later"
+    return None
+
+
+def _load(cap: str) -> Choice:
+    if fault := fault_of_build():
+        return Choice(None, fault)
     portable = ctypes.CDLL(str(build.BUILT / build.PORTABLE.file))
     names = [variant.name for variant in build.VARIANTS]
     for variant in build.VARIANTS[names.index(cap) if cap in names else 0 : -1]:

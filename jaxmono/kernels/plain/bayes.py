@@ -44,11 +44,11 @@ class Scores(NamedTuple):
 
 
 def has_many_steps(streams: int, state: object, scores: Scores, *_: object) -> bool:
-    """Whether a learner has enough steps to repay the launch of a Warp kernel."""
+    """Whether a learner has enough steps to repay the launch of a CUDA kernel."""
     return scores.steps.size >= 8
 
 
-def _impossible(rows: Array, log_weights: LongSum, nested: bool) -> Array:
+def impossible_rows(rows: Array, log_weights: LongSum, nested: bool) -> Array:
     """[r]: the rows that every member with weight rules out by the time that they come.
 
     The member that goes longest without a score of 0 always has weight, and so on among those
@@ -82,7 +82,7 @@ def prepared(log_weights: LongSum, scores: Scores, nested: bool) -> tuple[Table,
 
     Those teach nothing, and nor does one more row, with which to pad the last block.
     """
-    impossible = _impossible(scores.rows, log_weights, nested)
+    impossible = impossible_rows(scores.rows, log_weights, nested)
     unsound = ~jnp.all(scores.rows < jnp.inf, axis=1)
     rows = jnp.pad(jnp.where((impossible | unsound)[:, None], 0, scores.rows), ((0, 1), (0, 0)))
     return Table.of(rows), impossible, unsound
@@ -157,4 +157,8 @@ bayes = Operation(
     tuned=True,
     in_place=((0, 0), (1, 1)),
     scratch=table_scratch,
+    cuda="bayes",
+    cuda_pays=lambda streams, weights, scores: (
+        weights.head.size > FEW and has_many_steps(streams, weights, scores)
+    ),
 )

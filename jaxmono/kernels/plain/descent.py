@@ -72,7 +72,7 @@ def _results(memory: Memory, scores: Scores) -> tuple[Memory, jax.ShapeDtypeStru
     return memory, jax.ShapeDtypeStruct(scores.steps.shape, scores.rows.dtype)
 
 
-_by_default = Operation(None, _plain, _results, warp="descent", warp_pays=has_many_steps)
+_by_default = Operation(None, _plain, _results, cuda="descent", cuda_pays=has_many_steps)
 
 
 def descend(optimizer: Any, memory: Memory, scores: Scores) -> tuple[Memory, Array]:

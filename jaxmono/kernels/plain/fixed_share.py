@@ -45,6 +45,6 @@ share = Operation(
     tuned=True,
     in_place=((0, 0), (1, 1)),
     scratch=table_scratch,
-    warp="fixed_share",
-    warp_pays=has_many_steps,
+    cuda="fixed_share",
+    cuda_pays=has_many_steps,
 )

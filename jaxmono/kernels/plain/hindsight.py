@@ -45,7 +45,7 @@ def _results(x: Array, bounds: Bounds, times: tuple[int, ...]) -> jax.ShapeDtype
     return jax.ShapeDtypeStruct((len(times),), x.dtype)
 
 
-_fits = Operation(None, _plain, _results, tuned=True, scratch=scratch, warp="hindsight")
+_fits = Operation(None, _plain, _results, tuned=True, scratch=scratch, cuda="hindsight")
 
 
 def best_log_likelihoods(x: Array, times: tuple[int, ...], bounds: Bounds) -> Array:

@@ -53,7 +53,7 @@ online_log_heights = Operation(
     in_turns=True,
     tuned=True,
     scratch=_scratch,
-    warp="online_grenander",
+    cuda="online_grenander",
 )
 
 
@@ -75,5 +75,5 @@ score_and_insert = Operation(
     _step,
     lambda ordered, held, x, bounds: (ordered, x),
     in_place=((0, 0),),
-    warp="grenander_step",
+    cuda="grenander_step",
 )

@@ -130,5 +130,5 @@ def _results(y: Array, weights: Array) -> Pooled:
 # The increasing fit to values [n] with weights [n] or []. It has no derivative of its own.
 # The kernel's stack may hold a block of 24 bytes for each value.
 pool = Operation(
-    "pooling", _plain, _results, tuned=True, scratch=lambda y, _: 24 * y.size, warp="pooling"
+    "pooling", _plain, _results, tuned=True, scratch=lambda y, _: 24 * y.size, cuda="pooling"
 )

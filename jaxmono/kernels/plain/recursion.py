@@ -35,6 +35,6 @@ recur = Operation(
     tuned=True,
     in_place=((0, 0),),
     scratch=table_scratch,
-    warp="recursion",
-    warp_pays=has_many_steps,
+    cuda="recursion",
+    cuda_pays=has_many_steps,
 )

@@ -78,13 +78,13 @@ def _plain(
 
 
 # As `fixed_share.share`, where `first_donor` is the last member and each share is below 1.
-# The Warp kernel takes steps in order, so it needs many streams to beat the associative scan.
+# The CUDA kernel takes steps in order, so it needs many streams to beat the associative scan.
 wake = Operation(
     "fixed_share",
     _plain,
     fixed_share.share.results,
     tuned=True,
     scratch=table_scratch,
-    warp="fixed_share",
-    warp_pays=lambda streams, *_: streams >= 4096,
+    cuda="fixed_share",
+    cuda_pays=lambda streams, *_: streams >= 512,
 )

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.core.numerics import bin_masses, log_sum_exp, row_max
+from jaxmono.core.numerics import bin_masses, row_max
 from jaxmono.kernels.runtime.dispatch import Operation
 
 
@@ -21,7 +21,7 @@ def _is_calibrator(edges: Array, logs: Array, mass_error: Array, rise: Array) ->
 
 def _normalised(log_weights: Array) -> Array:
     shifted = log_weights - row_max(log_weights)
-    return shifted - log_sum_exp(shifted)
+    return shifted - jnp.log(jnp.exp(shifted).sum())
 
 
 # Whether one histogram decreases and integrates to 1, within tolerances for its mass and for a

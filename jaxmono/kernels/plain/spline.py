@@ -109,13 +109,13 @@ def _results(fit: Fit, batches: Array, *_: object) -> tuple[Fit, jax.ShapeDtypeS
 
 # Take the first `due` of some batches of counts [refits, cells], none of them empty. The results
 # are the last fit, and the mixture's masses after each refit, or zeros where none was due.
-# The Warp kernel has only a thread for each member, so the plain version is quicker on few streams.
+# The CUDA kernel has few threads for each stream, so the plain version is quicker on few streams.
 refit = Operation(
     "spline",
     _plain,
     _results,
     in_turns=True,
     tuned=True,
-    warp="spline",
-    warp_pays=lambda streams, *_: streams >= 256,
+    cuda="spline",
+    cuda_pays=lambda streams, *_: streams >= 256,
 )

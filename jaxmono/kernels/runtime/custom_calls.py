@@ -71,10 +71,11 @@ def lower(
         call: the operation and its batch.
         target: from the number of markers, the name and the attributes of what XLA is to call.
         aliases: from places among the operands, to those of results that take their memory.
-        flat: copy an operand that only some axes of the batch map along the others too.
+        flat: copy an operand that only some axes of the batch map along the others too. The
+            kernel then needs no marker on one device, since its results show the batch's size.
     """
     partitions, rank = partitions_of(context), len(call.axes)
-    markers = 1 if partitions == 1 else len(values) + 1
+    markers = len(values) + 1 if partitions > 1 else 0 if flat else 1
     given = [[axis.mapped[place] for axis in call.axes] for place in range(len(values))]
     mapped = [[any(flags)] * rank if flat else flags for flags in given]
 

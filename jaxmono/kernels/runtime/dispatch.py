@@ -1,7 +1,7 @@
 """How every operation is dispatched, batched, sharded and differentiated.
 
 An operation is a function of one stream. It stays one JAX primitive until the program is
-lowered, and only then becomes its C++ kernel, its Warp kernels or its plain JAX version. `vmap`
+lowered, and only then becomes its C++ kernel, its CUDA kernels or its plain JAX version. `vmap`
 just records the batch, so all three see the same axes, and derivatives are the plain version's own.
 """
 
@@ -19,10 +19,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxmono.core.programs import equations
+from jaxmono.kernels.cuda import backend
 from jaxmono.kernels.native import library
 from jaxmono.kernels.runtime import custom_calls, switch
 from jaxmono.kernels.runtime.sharding import varying_together
-from jaxmono.kernels.warp import backend
 
 # What a plain version is traced for.
 Target = Literal["accelerator", "cpu", "derivative"]
@@ -52,9 +52,9 @@ class Operation:
     transpose: Callable[[], "Operation"] | None = None
     # From the operands' shapes and dtypes, the bytes that its kernel allocates for one stream.
     scratch: Callable[..., int] = lambda *operands: 0
-    warp: str | None = None  # the file in warp/ that has its kernels for a GPU
+    cuda: str | None = None  # the file in cuda/ that has its kernels for a GPU
     # From the number of streams and one's operands, whether those beat its plain version on a GPU.
-    warp_pays: Callable[..., bool] = lambda streams, *operands: True
+    cuda_pays: Callable[..., bool] = lambda streams, *operands: True
     # If it is only a custom call and has no plain version, this lowers it for a platform.
     lowering: Callable[..., Any] | None = None
 
@@ -137,12 +137,12 @@ _primitive.multiple_results = True
 
 def runs_native() -> bool:
     """Whether CPU programs call the C++ kernels."""
-    return switch.setting() != switch.WARP and library.is_ready()
+    return not switch.emulates_cuda() and library.is_ready()
 
 
 def descriptions() -> dict[str, str]:
-    """What each platform runs, in a few words. This starts Warp, if it is installed."""
-    cpu = backend.description("cpu") if switch.setting() == switch.WARP else library.description()
+    """What each platform runs, in a few words."""
+    cpu = backend.description("cpu") if switch.emulates_cuda() else library.description()
     return {"cpu": cpu, "cuda": backend.description("cuda")}
 
 
@@ -224,7 +224,7 @@ def _lower_kernel(context: Any, values: Sequence[Any], call: _Call, platform: st
     """Lower a call to the kernels of a platform, or return None if it has none to run."""
     if not switch.allows_kernels() or any(0 in aval.shape for aval in context.avals_in):
         return None
-    if platform == "cuda" or switch.setting() == switch.WARP:
+    if platform == "cuda" or switch.emulates_cuda():
         return backend.lower(context, values, call, platform)
     ready = call.operation.kernel and library.is_ready()
     return library.lower(context, values, call) if ready else None

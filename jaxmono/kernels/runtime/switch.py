@@ -8,14 +8,19 @@ from typing import Any
 
 import jax
 
-# Values of JAXMONO_KERNELS: for no kernels at all, and for the GPU's kernels on every platform.
-OFF, WARP = ("0", "false", "no", "off"), "warp"
+# The values of JAXMONO_KERNELS for no kernels at all.
+OFF = "0", "false", "no", "off"
 
 _plain_only = contextvars.ContextVar("plain_only", default=False)
 
 
 def setting() -> str:
     return os.environ.get("JAXMONO_KERNELS", "").strip().lower()
+
+
+def emulates_cuda() -> bool:
+    """Whether a CPU is to run the CUDA kernels. Earlier releases called them "warp"."""
+    return setting() in ("cuda", "warp")
 
 
 def allows_kernels() -> bool:
