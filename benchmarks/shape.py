@@ -6,10 +6,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
 
 import jaxmono as jm
-from timing import duration, header, in_turns, print_machine, row
+from timing import header, print_machine, row
 
 d, KEY = jm.densities, jax.random.key(0)
 SIZES = (100, 1000, 10_000, 100_000)
@@ -125,47 +124,11 @@ def no_upper_end():
         row(f"{times:,}", *(f"{study.risk[name].mean[-1]:,.0f}" for name in both))
 
 
-def speed():
-    rng = np.random.default_rng(0)
-    x, w = rng.beta(0.7, 1, 10**6).astype("f4"), rng.exponential(size=10**6).astype("f4")
-
-    def by_scipy(weights=None):
-        order = None if weights is None else x.argsort()
-        gaps = np.diff(np.sort(x) if weights is None else x[order], prepend=0)
-        if weights is None:
-            return optimize.isotonic_regression(gaps).x
-        return optimize.isotonic_regression(gaps / weights[order], weights=weights[order]).x
-
-    def regression_by_scipy():
-        groups = np.unique(x, return_inverse=True)[1]
-        counts = np.bincount(groups)
-        return optimize.isotonic_regression(np.bincount(groups, w) / counts, weights=counts).x[
-            groups
-        ]
-
-    jobs = {
-        "fit": lambda: jm.grenander(x),
-        "the same by SciPy": by_scipy,
-        "fit on the half-line": lambda: jm.grenander(x, support=(0, math.inf)),
-        "band at 1,000 places": lambda: jm.confidence_band(x, np.linspace(0, 1, 1000)),
-        "shape test": lambda: jm.monotonicity_test(x),
-        "fit with weights": lambda: jm.grenander(x, weights=w),
-        "fit with weights by SciPy": lambda: by_scipy(w),
-        "regression on x": lambda: jm.isotonic_regression(w, x=x),
-        "regression on x by SciPy": regression_by_scipy,
-    }
-    times, compiling = in_turns(jobs, rounds=7)
-    header("a million points", "time", "over the fit's", "compile s")
-    for name, time in times.items():
-        row(name, duration(time), f"{time / times['fit']:.2f}", f"{compiling[name]:.1f}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     replications = parser.parse_args().replications
     print_machine()
-    speed()
     no_upper_end()
     tests(replications)
     widths_and_pointwise(replications)

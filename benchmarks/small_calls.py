@@ -14,6 +14,7 @@ RNG, POWER = np.random.default_rng(0), jm.calibrators.power()
 CALLS = {
     "grenander": jm.grenander,
     "sequential_test": lambda p: jm.sequential_test(POWER, p),
+    "isotonic_regression": jm.isotonic_regression,
     "local_fdr": jm.local_fdr,
 }
 
@@ -33,14 +34,6 @@ def main():
     for n in np.linspace(600, 1000, 40).astype(int):
         jm.sequential_test(universal, RNG.random(n))
     print(f"\n40 lengths with universal(), compiling too: {duration(time.perf_counter() - began)}")
-    x, weights = jnp.asarray(RNG.beta(1, 2, 10**6)), jnp.asarray(RNG.random(10**6))
-    jitted = jax.jit(jm.grenander)
-    sides = {
-        "outside": lambda: jm.grenander(x, weights=weights),
-        "under": lambda: jitted(x, weights=weights),
-    }
-    times = in_turns(sides, 9)[0]
-    print(f"A weighted fit of a million, under jit: {times['under'] / times['outside']:.1f} times")
 
 
 if __name__ == "__main__":

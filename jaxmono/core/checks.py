@@ -22,6 +22,7 @@ from jaxmono.core.numerics import (
     at_least_tiny,
     default_float,
     is_concrete,
+    is_remote,
     to_float,
 )
 
@@ -68,13 +69,46 @@ def require(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) ->
         raise ValueError(f"{name}{place} is {array[index]!s}. {remedy}")
 
 
-def require_as_computed(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) -> None:
-    """`require`, and again once the values are in the precision that JAX will use."""
-    require(name, values, holds, remedy)
-    if is_concrete(values):
-        narrow = as_computed(real_array(name, values))
-        wider = f", or {ENABLE_X64}" if narrow.dtype == np.float32 else ""
-        require(f"In {narrow.dtype}, {name}", narrow, holds, f"Rescale {name}{wider}.")
+def extremes(array: Any) -> tuple[Any, Any]:
+    """The least value and the greatest, or NaN, of an array that is `within_reach`."""
+    if is_remote(array):
+        return tuple(np.asarray(_ends(array)))  # type: ignore[return-value]
+    if array.size <= 4096 and array.dtype.kind == "f":  # For these, this is quicker than `min`.
+        return array.item(array.argmin()), array.item(array.argmax())
+    with np.errstate(invalid="ignore"):
+        return array.min(), array.max()
+
+
+@jax.jit
+def _ends(array: Array) -> Array:
+    return jnp.stack([array.min(), array.max()])
+
+
+def require_within(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) -> np.ndarray:
+    """`require` for concrete values and a test that holds on an interval. It gives their extremes.
+
+    Those are much quicker to find than the first bad value is, and need no copy from a device.
+    """
+    array = values if is_remote(values) and values.dtype.kind != "c" else real_array(name, values)
+    ends = np.array(extremes(array) if array.size else [], array.dtype)
+    if not all(map(holds, ends)):
+        require(name, array, holds, remedy)
+    return ends
+
+
+def require_finite(name: str, values: Any, remedy: str, least: float = -math.inf) -> np.ndarray:
+    """Concrete values must be finite, also in the precision that JAX will use."""
+    ends = require_within(name, values, lambda v: np.isfinite(v) & (v >= least), remedy)
+    if not np.isfinite(as_computed(ends)).all():
+        require_as_computed(name, values, np.isfinite)
+    return ends
+
+
+def require_as_computed(name: str, values: Any, holds: Callable[[Any], Any]) -> None:
+    """`require`, of concrete values once they are in the precision that JAX will use."""
+    narrow = as_computed(real_array(name, values))
+    wider = f", or {ENABLE_X64}" if narrow.dtype == np.float32 else ""
+    require(f"In {narrow.dtype}, {name}", narrow, holds, f"Rescale {name}{wider}.")
 
 
 def require_setting(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) -> None:
@@ -122,27 +156,19 @@ def in_unit_interval(x: Any) -> Any:
     return (x >= 0) & (x <= 1)
 
 
-def extremes(array: np.ndarray) -> tuple[Any, Any]:
-    """The least value and the greatest, or NaN. For a short array this is quicker than `min`."""
-    if array.size <= 4096 and array.dtype.kind == "f":
-        return array.item(array.argmin()), array.item(array.argmax())
-    with np.errstate(invalid="ignore"):
-        return array.min(), array.max()
+_IN_RANGE = (
+    "Observations must lie in [0, 1]: drop missing values. For another range, wrap an online"
+    " estimator in jaxmono.Rescaled, or pass a support to jaxmono.grenander."
+)
 
 
 def _in_range(x: Values, name: str) -> Any:
     """Observations as floats, checked if they are concrete. Those on the host stay there."""
     if not is_concrete(x):
         return as_float(x)
-    array = real_array(name, x)
-    # The least and the greatest are much quicker to find than the first bad value is.
-    if array.size and not ((ends := extremes(array))[0] >= 0 and ends[1] <= 1):
-        remedy = (
-            "Observations must lie in [0, 1]: drop missing values. For another range, wrap an"
-            " online estimator in jaxmono.Rescaled, or pass a support to jaxmono.grenander."
-        )
-        require(name, array, in_unit_interval, remedy)
-    return as_float(x) if isinstance(x, jax.Array) else to_float(array)
+    array = x if isinstance(x, jax.Array) else real_array(name, x)
+    require_within(name, array, in_unit_interval, _IN_RANGE)
+    return as_float(array) if isinstance(array, jax.Array) else to_float(array)
 
 
 def observations(x: Values, name: str = "x") -> Array:
@@ -255,10 +281,10 @@ def flags(name: str, values: Values, meaning: str) -> Any:
     if not is_concrete(values):
         return jnp.asarray(values)
     try:
-        array = real_array(name, values)
+        array: Any = values if is_remote(values) else real_array(name, values)
     except ValueError:
         raise ValueError(f"{name} has text or missing values. {remedy}") from None
-    if array.dtype != bool:
+    if array.dtype != bool and not ((array == 0) | (array == 1)).all():
         require(name, array, lambda flag: (flag == 0) | (flag == 1), remedy)
     return values if isinstance(values, jax.Array) else array == 1
 

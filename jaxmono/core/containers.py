@@ -89,13 +89,15 @@ def as_computed(array: np.ndarray) -> np.ndarray:
     return np.where(abs(narrow) < np.finfo(dtype).tiny, dtype.type(0), narrow)
 
 
-def warn_if_blurred(name: str, array: np.ndarray) -> None:
+def warn_if_blurred(name: str, array: Any) -> None:
     """Say so if JAX's precision cannot tell these finite values apart."""
-    if array.size < 2 or (array.dtype.kind == "f" and array.dtype.itemsize <= 4):
+    widest = jax.dtypes.canonicalize_dtype(np.float64).itemsize
+    if array.size < 2 or (array.dtype.kind == "f" and array.dtype.itemsize <= widest):
         return
+    if array.dtype.kind in "iub" and max(-int(array.min()), int(array.max())) <= 2**24:
+        return
+    array = np.asarray(array)
     narrow = as_computed(array)
-    if narrow.dtype == array.dtype:
-        return
     exact = array.astype(np.longdouble) if array.dtype.kind in "iub" else array
     error, spread = abs(narrow - exact).max(), exact.max() - exact.min()
     merged = (

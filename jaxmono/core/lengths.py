@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.core.numerics import is_concrete
+from jaxmono.core.numerics import MOST_COPIED, is_concrete, is_remote
 
 _array_type = functools.lru_cache(1024)(jax.core.ShapedArray)
-_SHORTEST, _MOST_VALUES = 32, 2**17
+_SHORTEST = 32
 
 
 def _usual_length(n: int) -> int:
@@ -29,7 +29,7 @@ def padded(x: Any, filler: Any = None) -> tuple[Any, Any]:
     Those that are large, traced or placed on a device by the user come back as they are, with None.
     """
     is_free = isinstance(x, np.ndarray) or (is_concrete(x) and not x.committed)
-    if not (is_free and 0 < x.size <= _MOST_VALUES):
+    if not (is_free and 0 < x.size <= MOST_COPIED):
         return x, None
     n = x.shape[-1]
     wide = np.empty((*x.shape[:-1], _usual_length(n)), x.dtype)
@@ -54,7 +54,7 @@ def first(array: Array, count: int) -> Array:
     if shape[-1] == count:
         return array
     place = None if isinstance(array, jax.core.Tracer) else array.sharding
-    is_large = len(shape) > 1 and array.size > 2 * _MOST_VALUES
+    is_large = array.size > 2 * MOST_COPIED and (len(shape) > 1 or is_remote(array))
     if place is None or hasattr(place, "mesh") or len(place.device_set) > 1 or is_large:
         return array[..., :count]
     part = np.ascontiguousarray(np.asarray(array)[..., :count])

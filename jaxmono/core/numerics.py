@@ -13,6 +13,7 @@ from jaxmono.core.containers import require_unmasked
 
 # Array input as users write it: an array, a number, or nested lists of numbers.
 Values = ArrayLike | Sequence[Any]
+MOST_COPIED = 2**17  # values, which are quicker to copy to the host than to reduce on a device
 
 
 def default_float() -> jnp.dtype:
@@ -97,6 +98,18 @@ def minus_product(total: Array, a: Array, b: Array) -> Array:
     return total - a_head * b_head - (a_head * b_rest + a_rest * b)
 
 
+def divided(a: Array, b: Array) -> Array:
+    """`a / b`, for a quotient that decides a cell. It is exact if the true one can be written.
+
+    XLA's float32 division on a GPU can be two units off in the last place, so that 5 / 10 may fall
+    short of an edge at a half. This corrects it by the remainder.
+    """
+    quotient = a / b
+    a, b, rough = lax.stop_gradient((a, b, quotient))
+    correction = minus_product(a, rough, b) / b
+    return quotient + jnp.where(jnp.isfinite(correction), correction, 0)
+
+
 def log_or_minus_infinity(x: Array) -> Array:
     """`log(x)` whose gradient at 0 is 0, so that a zero height spreads no NaN."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
@@ -177,6 +190,24 @@ def _is_tracer(leaf: object) -> bool:
 def is_concrete(*values: object) -> bool:
     """Whether no leaf of these pytrees is being traced."""
     return not any(map(_is_tracer, jax.tree_util.default_registry.flatten(values)[0]))
+
+
+def is_eager(*values: object) -> bool:
+    """Whether these are concrete, and what is computed from them will be too."""
+    # Under `jit`, even a constant comes back traced from `device_put`.
+    return is_concrete(*values) and is_concrete(jax.device_put(0))
+
+
+def is_remote(array: object) -> bool:
+    """Whether a large array should be reduced where it lies, since NumPy would have to copy it."""
+    if not (isinstance(array, Array) and is_concrete(array) and array.size > MOST_COPIED):
+        return False
+    return [device.platform for device in array.devices()] != ["cpu"] and is_eager()
+
+
+def within_reach(array: Any) -> Any:
+    """A concrete array in NumPy, unless it is remote. Either kind has the same reductions."""
+    return array if is_remote(array) else np.asarray(array)
 
 
 def is_readable(array: object) -> bool:

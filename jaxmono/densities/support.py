@@ -11,9 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.containers import ENABLE_X64, along_time, as_computed, warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete, to_float
+from jaxmono.core.numerics import Values, as_float, divided, is_concrete, is_remote, to_float
 from jaxmono.core.pytree import Module, static
-from jaxmono.kernels.plain.sorting import sort_positive, sort_signed, sort_weighted, with_shares
 
 Ends = tuple[ArrayLike, ArrayLike]
 _NEAR = 0.02  # of a step
@@ -90,20 +89,22 @@ class Support(Module):
         """Values in steps from `low`, and whole if only rounding kept them from that.
 
         A sample [..., n] may have been written with few digits, as 0.333 is for 1 / 3. It is made
-        whole if all of its values are near whole steps. Concrete values are measured in float64.
+        whole if all of its values are near whole steps. The host measures in float64.
         """
-        on_host = is_concrete(x, self.low, self.resolution)
+        on_host = is_concrete(x, self.low, self.resolution) and not is_remote(x)
         xp: Any = np if on_host else jnp
         x = np.asarray(x) if on_host else as_float(x)
         is_single = x.dtype.itemsize < 8 and x.dtype.kind not in "biu"
         eps, x = (
             float(np.finfo(np.float32 if is_single else float).eps),
-            x.astype(float) if on_host else x,
+            x.astype(float, copy=False) if on_host else x,
         )
         low, unit = (xp.asarray(v).astype(x.dtype) for v in (self.low, self.unit))
         with np.errstate(invalid="ignore"):
-            steps = (x - low) / unit
+            steps = (x - low) / unit if on_host else divided(x - low, unit)
             miss = xp.round(steps) - steps
+            if on_host and not miss.any():
+                return steps
             is_near = abs(miss) <= 2 * eps * (abs(x) + abs(low)) / unit
         if is_sample:
             is_near |= (is_near | (abs(miss) <= _NEAR)).all(axis=-1, keepdims=True)
@@ -133,19 +134,16 @@ class Support(Module):
         x = along_time("x", x)
         checks.require_stream(x)
         if is_concrete(x, self.low, self.high):
-            array = checks.real_array("x", x)
-            x = x if isinstance(x, jax.Array) else array
-            extremes = np.array(checks.extremes(array) if array.size else [], array.dtype)
-            if not all(map(self._holds, extremes)):
-                remedy = (
-                    f"Observations must be finite and lie in [{self.low:g}, {self.high:g}]:"
-                    " drop missing values, or pass a wider support, such as (0, math.inf)."
-                )
-                checks.require("x", array, self._holds, remedy)
+            x = x if isinstance(x, jax.Array) else checks.real_array("x", x)
+            remedy = (
+                f"Observations must be finite and lie in [{self.low:g}, {self.high:g}]:"
+                " drop missing values, or pass a wider support, such as (0, math.inf)."
+            )
+            extremes = checks.require_within("x", x, self._holds, remedy)
             if not self.is_unit:
                 self._require_modest(extremes)
             if not (self.is_unit or self.is_rounded):
-                warn_if_blurred("x", array)
+                warn_if_blurred("x", x)
         if self.is_rounded:
             x = self._counted(x)
         x = to_float(x) if type(x) is np.ndarray else as_float(x)
@@ -158,7 +156,7 @@ class Support(Module):
         steps = self.steps(x, is_sample=True)
         if not isinstance(steps, np.ndarray):
             return steps
-        steps = steps.astype(as_computed(np.zeros(0, x.dtype)).dtype)
+        steps = steps.astype(as_computed(np.zeros(0, x.dtype)).dtype, copy=False)
         return jax.device_put(steps, x.sharding) if getattr(x, "committed", False) else steps
 
     def _holds(self, x: Any) -> Any:
@@ -192,13 +190,3 @@ class Support(Module):
         sound = (low > -limit) & ((high < limit) | (high == jnp.inf))
         sound &= (step >= 0) & (step < high - low)
         return jnp.where(inside, x, low), ~(inside.all() & sound)
-
-    def sorted(self, x: Array) -> Array:
-        """Points [n] that lie above the low end, in order."""
-        return sort_positive(x) if self.is_positive else sort_signed(x)
-
-    def sorted_with(self, x: Array, shares: Array) -> tuple[Array, Array]:
-        """Points [n] in order, and their shares. The first of a tie has the whole tie's."""
-        if self.is_positive:
-            return sort_weighted(jnp.where(x == 0, 0, x), shares)  # It cannot take -0.0.
-        return with_shares(sort_signed(x), x, shares)

@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.core.numerics import Values, is_concrete, within_reach
 from jaxmono.densities.steps import CensoredSteps
 from jaxmono.densities.support import Support
 from jaxmono.isotonic.fitting import fit_samples, from_steps, relative
 from jaxmono.kernels.plain.running import running_sum
+from jaxmono.kernels.plain.sorting import in_order_with
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 
 
@@ -30,9 +31,9 @@ def checked_flags(observed: Values | None, x: Any) -> Any:
         return None
     ended = checks.flags("observed", observed, "a wait that ended")
     ended = checks.one_for_each("observed", ended, x.shape, "x")
-    if is_concrete(ended) and np.all(np.asarray(ended)):
+    if is_concrete(ended) and within_reach(ended).all():
         return None
-    if is_concrete(ended) and not np.atleast_1d(np.asarray(ended)).any(axis=-1).all():
+    if is_concrete(ended) and not within_reach(ended).any(axis=-1).all():
         raise ValueError(
             "Every wait of a sample is censored, so it has no density to fit. observed must be True"
             " where a wait ended."
@@ -60,14 +61,15 @@ def fit_one(x: Array, ended: Array, weights: Array, support: Support) -> Censore
     bad |= ~(((ended == 0) | (ended == 1)) & (weights >= 0) & (weights < jnp.inf)).all()
     weights = relative(jnp.where(bad, 1, weights))
     (ordered, ends), (_, cuts) = (
-        support.sorted_with(x, jnp.where(ended == flag, weights, 0)) for flag in (1, 0)
+        in_order_with(x, jnp.where(ended == flag, weights, 0), support.is_positive)
+        for flag in (1, 0)
     )
     jumps, unseen = _kaplan_meier(ends, cuts)
     _, high, step = support.numbers(x.dtype)
     # The values are in steps already, and stay so.
     plain = support._with(resolution=0.0, is_rounded=False)
     tops = jnp.minimum(ordered + step, high)
-    fit = fit_samples(tops, jumps, 0.0, math.inf, plain, False, True)
+    fit = fit_samples(tops, jumps, 0.0, math.inf, plain, False, None)
     # From the last wait that ended to the last that was seen at all, the height is 0.
     reach = jnp.maximum(tops.max(where=ends + cuts > 0, initial=-jnp.inf), fit.breakpoints[1])
     is_tail = jnp.pad(fit.log_heights == -jnp.inf, (1, 0)) & (unseen > 0)

@@ -9,15 +9,17 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
 from jaxmono.core.containers import warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete
+from jaxmono.core.numerics import Values, as_float, is_concrete, is_eager, within_reach
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Ends, Support
-from jaxmono.isotonic import censored, long_samples
+from jaxmono.isotonic import censored
 from jaxmono.isotonic.fitting import ROUNDING, fit_samples
 from jaxmono.kernels.runtime.sharding import compiled, streams
 from jaxmono.safeguards.samples import warn_of_spike, warn_of_steps
 
 _KINDS = "is_rounded", "is_unit", "is_positive"
+# A fit to n points has about 2 n^(1/3) pieces, and several times as many if there is a pole.
+_BINS_FOR_EACH_ROOT = 16
 
 
 def _require_room(lower: ArrayLike, upper: ArrayLike, support: Support) -> None:
@@ -34,16 +36,15 @@ def _require_room(lower: ArrayLike, upper: ArrayLike, support: Support) -> None:
 
 def _checked_weights(weights: Any, x: Array) -> Array:
     weights = checks.one_for_each("weights", weights, x.shape, "x")
-    checks.require(
-        "weights", weights, lambda w: (w >= 0) & (w < np.inf), "Use finite weights >= 0."
-    )
-    if is_concrete(weights) and x.size:
-        greatest = np.atleast_1d(np.asarray(weights)).max(axis=-1, keepdims=True)
-        if not greatest.all():
+    if is_concrete(weights):
+        remedy = "Use finite weights >= 0."
+        ends = checks.require_within("weights", weights, lambda w: (w >= 0) & (w < np.inf), remedy)
+        greatest = within_reach(weights).max(axis=-1, keepdims=True, initial=0)
+        if x.size and not greatest.all():
             raise ValueError("Every weight of a sample is 0. Give some point a positive weight.")
-        if not isinstance(weights, Array):
-            # Only their ratios matter, and those fit in any precision.
-            weights = (weights / greatest.astype(float)).reshape(weights.shape)
+        # Only their ratios matter, and those fit in any precision.
+        if x.size and not (isinstance(weights, Array) or 1e-9 < greatest.min() <= ends[1] < 1e9):
+            weights = weights / greatest.astype(float)
     return as_float(weights)
 
 
@@ -56,17 +57,21 @@ def _fit_padded(
     ends = Support._unchecked(
         low=low, high=high, resolution=step, span=span, **dict(zip(_KINDS, kinds, strict=True))
     )
-    return fit_samples(x, weights, lower, upper, ends, tail, False, length.astype(np.int32))
+    return fit_samples(x, weights, lower, upper, ends, tail, None, length.astype(np.int32))
 
 
 def _fitted(x: Any, weights: Any, lower: Any, upper: Any, ends: Support, tail: bool) -> StepDensity:
-    if long_samples.is_long(x, weights, lower, upper, ends):
-        data = long_samples.in_order(as_float(x), weights)
-        return fit_samples(*data, lower, upper, ends, tail, True)
     numbers = lower, upper, ends.low, ends.high, ends.resolution, ends.span
     wide, length = lengths.padded(x) if is_concrete(weights, numbers) else (x, None)
     if length is None:
-        return fit_samples(x, weights, lower, upper, ends, tail, False)
+        # Outside `jit` the spare bins are cut off, so a long sample first gets only what most need.
+        bins = _BINS_FOR_EACH_ROOT * math.ceil(x.shape[-1] ** (1 / 3))
+        if 0 < bins < x.shape[-1] and is_eager(x, weights, numbers):
+            fit = fit_samples(x, weights, lower, upper, ends, tail, bins)
+            edges = within_reach(fit.breakpoints)
+            if (edges[..., -1] == edges[..., -2]).all():
+                return fit
+        return fit_samples(x, weights, lower, upper, ends, tail, None)
     if weights is not None:
         weights = lengths.padded(np.broadcast_to(weights, x.shape), 0)[0]
     flags = *(getattr(ends, kind) for kind in _KINDS), tail
@@ -125,7 +130,8 @@ def grenander(
     weights = None if weights is None else _checked_weights(weights, sample)
     warn_of_steps(sample, ends, weights)
     if ends.is_rounded and is_concrete(x, ends) and not ends.is_unit:
-        warn_if_blurred("x", checks.real_array("x", x))  # The breakpoints will be, too.
+        # The breakpoints will be blurred too.
+        warn_if_blurred("x", x if isinstance(x, Array) else checks.real_array("x", x))
     if (ended := censored.checked_flags(observed, sample)) is None:
         fit = _fitted(sample, weights, lower, upper, ends, bool(extend_tail))
     elif extend_tail or not is_concrete(lower, upper) or (lower, upper) != (0, math.inf):
@@ -136,7 +142,7 @@ def grenander(
     if is_concrete(fit.breakpoints, fit.log_heights):
         if upper == math.inf:
             warn_of_spike(sample, ends, weights, ended)
-        edges = np.asarray(fit.breakpoints)
+        edges = within_reach(fit.breakpoints)
         # A fit ends at the first breakpoint that is the greatest.
         bins = max(int(edges.argmax() if edges.ndim == 1 else edges.argmax(-1).max(initial=1)), 1)
     return fit._with(

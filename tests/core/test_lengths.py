@@ -43,7 +43,7 @@ CALLS = {
 def test_padding_changes_no_answer(name, rng, monkeypatch):
     x = rng.beta([[0.5], [1]], [[2], [1]], (2, 41)).astype(np.float32)
     found = CALLS[name](x), CALLS[name](x[0])
-    monkeypatch.setattr(lengths, "_MOST_VALUES", 0)
+    monkeypatch.setattr(lengths, "MOST_COPIED", 0)
     expected = CALLS[name](x), CALLS[name](x[0])
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):

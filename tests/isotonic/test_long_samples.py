@@ -1,4 +1,4 @@
-"""One long sample is sorted and thinned by NumPy, which must not change its fit."""
+"""Only some points of a long sample are sorted, which must not change its fit."""
 
 import math
 
@@ -12,27 +12,31 @@ from jaxmono.kernels.plain.sorting import sorted_together
 from marks import slow
 from oracles import weighted_grenander
 
-N = 3 * 2**14 + 1  # so that the last stretch has one point
+N = 2**17 + 5  # which is too many to be padded
+jitted_fit = jax.jit(jm.grenander)
 
 SAMPLES = {
     "smooth": lambda rng: rng.beta(0.7, 2, N),
     "heaped": lambda rng: np.ceil(50 * rng.beta(1, 3, N)) / 64,
     "constant": lambda rng: np.full(N, 0.25),
     "every point a corner": lambda rng: rng.permutation(np.arange(1, N + 1) / N) ** 2,
+    "one far point": lambda rng: np.r_[1e-9 * rng.random(N - 1), 1],
+    "heaps among the rest": lambda rng: np.where(rng.random(N) < 0.01, 0.3, rng.beta(1, 2, N)),
     "tiny": lambda rng: 10 ** rng.uniform(-37, 0, N),
 }
 
 
 @pytest.mark.parametrize("name", ["smooth", *map(slow, list(SAMPLES)[1:])])
 @pytest.mark.slow
-def test_weighted_fits_match_scipy(name, dtype, tolerance, rng):
+def test_fits_match_scipy(name, dtype, tolerance, rng):
     x = SAMPLES[name](rng).astype(dtype)
     uneven = rng.lognormal(0, 3, N) * (rng.random(N) < 0.7) * (x <= np.quantile(x, 0.9))
-    for weights in (np.ones(N), uneven):
-        points, heights = weighted_grenander(x, weights)
-        fit = jm.grenander(x, weights=jnp.asarray(1e20 * weights))
-        np.testing.assert_allclose(fit.log_prob(points), np.log(heights), atol=tolerance)
-        assert fit.log_prob(np.nextafter(dtype(points[-1]), dtype(2))) == -np.inf
+    for weights in (None, np.ones(N), uneven):
+        points, heights = weighted_grenander(x, np.ones(N) if weights is None else weights)
+        weights = None if weights is None else jnp.asarray(1e20 * weights)
+        for fit in (call(x, weights=weights) for call in (jm.grenander, jitted_fit)):
+            np.testing.assert_allclose(fit.log_prob(points), np.log(heights), atol=tolerance)
+            assert fit.log_prob(np.nextafter(dtype(points[-1]), dtype(2))) == -np.inf
 
 
 @pytest.mark.slow

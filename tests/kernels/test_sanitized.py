@@ -72,6 +72,30 @@ def test_grenander(kernel, dtype, tolerance, rng):
         assert counts.sum() == len(held)
 
 
+def fit_sample(kernel, x, shares, bounds, extend, bins):
+    name = "sample_fit" if shares.dtype == bool else "weighted_fit"
+    placing = 0.0, 1.0, 0.0, float(np.finfo(x.dtype).tiny), 0.0
+    results = (bins + 1, x.dtype), (bins, x.dtype)
+    return kernel(name, [x, shares, *bounds, *placing, np.bool_(extend)], *results)
+
+
+def test_the_fit_to_a_sample_in_any_order(kernel, dtype, tolerance, rng):
+    for n in [*LENGTHS[1:], 511, 512, 513, 5000]:
+        x, counts = streams.hostile(n, dtype)[rng.integers(20)], rng.integers(0, 3, n)
+        counts[0], bounds, extend = 1, BOUNDS[n % len(BOUNDS)], n % 4 < 2
+        for shares in (counts > 0, (counts / counts.sum()).astype(dtype)):
+            edges, logs = fit_sample(kernel, x, shares, bounds, extend, n + 1)
+            held = np.repeat(oracles.widen(x), shares * 1 if shares.dtype == bool else counts)
+            probes, found = np.append(held, 1), (edges[1:], np.exp(logs.astype(float)))
+            expected = oracles.height_at(oracles.grenander(held, *bounds, extend), probes)
+            np.testing.assert_allclose(oracles.height_at(found, probes), expected, tolerance)
+            first = fit_sample(kernel, x, shares, bounds, extend, 2)
+            np.testing.assert_equal(first, [edges[:3], logs[:2]])
+        odd = rng.choice([*ODD, *rng.random(30)], (2, n)).astype(dtype)
+        for shares in (odd[1], odd[1] > 0, np.zeros(n, bool)):
+            fit_sample(kernel, odd[0], shares, bounds, extend, n + 1)
+
+
 def step(kernel, ordered, held, x, bounds):
     results = (len(ordered), ordered.dtype), (1, ordered.dtype)
     return kernel("grenander_step", [ordered, held, x, *bounds], *results)

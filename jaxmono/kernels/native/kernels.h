@@ -20,6 +20,7 @@
 #include "ranks.h"
 #include "recursion.h"
 #include "running.h"
+#include "sample_fit.h"
 #include "search.h"
 #include "soundness.h"
 #include "spline.h"
@@ -124,11 +125,13 @@ template <class T> KernelKind find_kernel(std::string_view name) {
   if (name == "recursion") return KernelOf<Recursion<T>>::kind();
   if (name == "running_max") return KernelOf<RunningMax<T>>::kind();
   if (name == "running_sum") return KernelOf<RunningSum<T>>::kind();
+  if (name == "sample_fit") return KernelOf<SampleFit<T, bool>>::kind();
   if (name == "search") return KernelOf<Search<T>>::kind();
   if (name == "fixed_share") return KernelOf<FixedShare<T>>::kind();
   if (name == "sort") return KernelOf<SortPositive<T>>::kind();
   if (name == "sort_weighted") return KernelOf<SortWeighted<T>>::kind();
   if (name == "spline") return KernelOf<Spline<T>>::kind();
+  if (name == "weighted_fit") return KernelOf<SampleFit<T, T>>::kind();
   return {};
 }
 

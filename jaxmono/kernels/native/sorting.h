@@ -82,8 +82,8 @@ template <class Key> class Ranking {
   Scratch<Item> items_, spare_;
 };
 
-// Floats that are not negative are in the order of their bits.
-template <class T> class PositiveOrder {
+// Floats, sorted by their bits.
+template <class T> class Order {
  public:
   // Call `take(value, slot)` on each value in increasing order. Before that, `stow(slot, i)` says
   // which slot x[i] has, so that whatever goes with it can be kept near it.
@@ -91,9 +91,9 @@ template <class T> class PositiveOrder {
     Key* keys = keys_.reserve(x.size);
     const auto sort_part = [&](Index begin, Index end) {
       ranking_.in_order({keys + begin, end - begin},
-                        [&](Index i) { take(bit_cast<T>(keys[begin + i]), begin + i); });
+                        [&](Index i) { take(value_of(keys[begin + i]), begin + i); });
     };
-    const auto put = [&](Index slot, Index i) { keys[slot] = bit_cast<Key>(x[i]), stow(slot, i); };
+    const auto put = [&](Index slot, Index i) { keys[slot] = key_of(x[i]), stow(slot, i); };
     if (x.size <= kMostInCache) {
       for (Index i = 0; i < x.size; ++i) put(i, i);
       return sort_part(0, x.size);
@@ -110,15 +110,23 @@ template <class T> class PositiveOrder {
   // So a longer stream is first split into parts by its leading bits.
   static constexpr int kMostInCache = 1 << 16, kPartBits = 11, kParts = 1 << kPartBits;
 
+  // Flipping a negative number's bits, and another's sign, puts all of them in order.
+  static constexpr Key kSign = Key(1) << (8 * sizeof(Key) - 1);
+  static Key key_of(T value) {
+    const Key bits = bit_cast<Key>(value);
+    return bits & kSign ? ~bits : bits | kSign;
+  }
+  static T value_of(Key key) { return bit_cast<T>(key & kSign ? key ^ kSign : ~key); }
+
   // Put the keys part by part, and write where each part ends.
   template <class Put> static void split(In<T> x, Put put, std::uint32_t* ends) {
-    Key least = bit_cast<Key>(x[0]), most = least;
+    Key least = key_of(x[0]), most = least;
     for (const T value : x) {
-      least = std::min(least, bit_cast<Key>(value));
-      most = std::max(most, bit_cast<Key>(value));
+      least = std::min(least, key_of(value));
+      most = std::max(most, key_of(value));
     }
     const int dropped = std::max(0, bit_length(most - least) - kPartBits);
-    const auto part_of = [=](T value) { return (bit_cast<Key>(value) - least) >> dropped; };
+    const auto part_of = [=](T value) { return (key_of(value) - least) >> dropped; };
     std::fill_n(ends, kParts, 0);
     for (const T value : x) ++ends[part_of(value)];
     std::uint32_t total = 0;
@@ -140,7 +148,7 @@ template <class T> class SortPositive {
   }
 
  private:
-  PositiveOrder<T> order_;
+  Order<T> order_;
 };
 
 // The first of some equal points gets the sum of their shares, and the others get 0.
@@ -165,7 +173,7 @@ template <class T> class SortWeighted {
   }
 
  private:
-  PositiveOrder<T> order_;
+  Order<T> order_;
   Scratch<T> stowed_;
 };
 

@@ -49,6 +49,18 @@ def sort_signed(x: Array) -> Array:
     return above - below[::-1]
 
 
+def in_order(x: Array, is_positive: bool) -> Array:
+    """Finite points [n] in order. It is quicker to know that all lie above 0."""
+    return sort_positive(x) if is_positive else sort_signed(x)
+
+
+def in_order_with(x: Array, shares: Array, is_positive: bool) -> tuple[Array, Array]:
+    """Finite points [n] in order, and their shares. The first of a tie has the whole tie's."""
+    if is_positive:
+        return sort_weighted(jnp.where(x == 0, 0, x), shares)  # It cannot take -0.0.
+    return with_shares(sort_signed(x), x, shares)
+
+
 def _flipped(bits: np.ndarray) -> np.ndarray:
     """Turn the bits of float32 numbers into integers that are in the same order, or back again."""
     return bits ^ (bits >> 31 & 0x7FFFFFFF)
