@@ -4,10 +4,12 @@ import functools
 import os
 import re
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -215,3 +217,42 @@ def monitor_beside_other_devices():
             states = jax.tree.leaves((bettor.states, bettor._calibrator))
             assert {device for leaf in states for device in leaf.devices()} == {host}
             assert monitor.log_wealth > 1.6
+
+
+def checks_where_the_data_lie():
+    """A batch on several devices stands for one on a card: NumPy must copy either to read it."""
+    rng, shape, power = np.random.default_rng(0), (256, 1100), jm.calibrators.power()
+    place = functools.partial(jax.device_put, device=NamedSharding(mesh(AxisType.Auto), P("a")))
+    p, z = place(rng.random(shape, np.float32)), place(rng.normal(size=shape).astype(np.float32))
+    coins, copied, kind = place(rng.integers(0, 2, shape, np.int32)), [], type(p)
+    calls = [
+        lambda p: jm.sequential_test(power, p),
+        lambda p: jm.pit_test(power, p),
+        lambda p: jm.cusum(power, p),
+        lambda p: jm.Rescaled(power, 0.0, 2.0).log_likelihoods(p),
+        lambda p: jm.conformal_p_values(jax.random.key(0), p),
+        lambda p: jm.grenander(p, weights=1 - p),
+        lambda p: jm.grenander(jnp.floor(9 * p), support=(0, np.inf), resolution=1),
+        lambda p: jm.grenander(p, observed=coins),
+        lambda p: jm.isotonic_regression(z, 1 - p, x=p),
+        lambda p: jm.two_sample_test(p, coins),
+        lambda p: jm.paired_test(p - 0.5),
+        lambda p: jm.empirical_null(z + p),
+        lambda p: jm.confidence_band(p, [0.5]),
+        jm.local_fdr,
+    ]
+    value = kind._value
+    with (
+        mock.patch.object(kind, "_value", property(lambda a: copied.append(a) or value.fget(a))),
+        mock.patch("jaxmono.safeguards.coins._MOST_VALUES", 2**14),
+    ):
+        for call in calls:
+            call(p)
+            assert max(array.size for array in copied) < p.size / 4, calls.index(call)
+            copied.clear()
+            with pytest.raises(ValueError, match=r"\[200, 7\] is nan"):
+                call(p.at[200, 7].set(np.nan))
+            assert max(array.size for array in copied) == p.size  # to name the bad value
+            copied.clear()
+    with pytest.warns(jm.DataWarning, match=r"In stream \[200\]"):
+        calls[0](p.at[200, 7].set(0))

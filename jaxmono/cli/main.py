@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
 def script() -> int:
     """`main` as the whole of a process, which need never search JAX's modules for garbage."""
     gc.freeze()
-    if sys.argv[1:2] in (["fit"], ["compare"], ["monitor"]):
+    if sys.argv[1:2] in (["fit"], ["compare"], ["monitor"]) and "JAX_PLATFORMS" not in os.environ:
         jax.config.update("jax_platforms", "cpu")  # merely starting a GPU claims its memory
     return main()
 

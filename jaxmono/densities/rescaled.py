@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core.checks import require, require_scalar
 from jaxmono.core.containers import warn_if_blurred
-from jaxmono.core.numerics import as_float, is_concrete
+from jaxmono.core.numerics import as_float, divided, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import Density
 from jaxmono.densities.foreign import as_density, require_unit
@@ -47,8 +47,7 @@ class Interval(Module):
         low, high = self.ends(x.dtype)
         distance = high - x if self.reflect else x - low
         outside = jnp.where(distance < 0, -1, 2).astype(x.dtype)
-        # A GPU may divide by multiplying with a reciprocal, and then a / a need not be 1.
-        ratio = distance / (high - low)
+        ratio = divided(distance, high - low)
         exact = jnp.where(distance >= high - low, 1, jnp.minimum(ratio, 1))
         return jnp.where((x < low) | (x > high), outside, ratio + lax.stop_gradient(exact - ratio))
 

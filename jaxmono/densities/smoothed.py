@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.numerics import at_least_tiny, is_concrete, log_or_minus_infinity, trailing
 from jaxmono.densities.base import Density, batch_of
-from jaxmono.kernels.plain.groups import packed
+from jaxmono.kernels.plain.groups import group_sums, packed
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # which are exact up to degree 5
@@ -138,7 +138,7 @@ def _merged(edges: Array, masses: Array, size: int) -> tuple[Array, Array]:
     count = is_wide.sum(dtype=jnp.int32)
     group = jnp.maximum(jnp.cumsum(is_wide, dtype=jnp.int32) - 1, 0) // ((count - 1) // size + 1)
     starts = packed(edges[:-1], jnp.diff(group, prepend=-1) > 0, edges[-1], spare=size)[:size]
-    return jnp.append(starts, edges[-1]), jnp.zeros(size, masses.dtype).at[group].add(masses)
+    return jnp.append(starts, edges[-1]), group_sums(masses, group, size)
 
 
 def _one(edges: Array, masses: Array, is_rounded: Array, bandwidth: Any, size: int) -> Smoothed:

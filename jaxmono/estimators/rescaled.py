@@ -46,11 +46,11 @@ class Rescaled(Estimator[StateT]):
         """Observations as the inner estimator sees them."""
         low, high = self.interval.low, self.interval.high
         if is_concrete(x, self.interval):
-            given = checks.real_array("x", x)
+            given: Any = x if isinstance(x, Array) else checks.real_array("x", x)
             x = checks.constant(given)
             ends = np.array([low, high], x.dtype)
             remedy = f"Observations must lie in [{low}, {high}]: drop it or widen the interval."
-            checks.require("x", x, lambda x: (x >= ends[0]) & (x <= ends[1]), remedy)
+            checks.require_within("x", x, lambda x: (x >= ends[0]) & (x <= ends[1]), remedy)
             warn_if_blurred("x", given)
         return self.interval.to_unit(as_float(x))
 

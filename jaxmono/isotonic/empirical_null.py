@@ -12,7 +12,14 @@ from jax.scipy.special import erfc, ndtr
 from jaxmono.core import checks, lengths, plots
 from jaxmono.core.containers import along_time, warn, warn_if_blurred
 from jaxmono.core.extras import WithExtras
-from jaxmono.core.numerics import Values, as_float, at_least_tiny, is_concrete, is_readable
+from jaxmono.core.numerics import (
+    Values,
+    as_float,
+    at_least_tiny,
+    is_concrete,
+    is_readable,
+    within_reach,
+)
 from jaxmono.core.printing import described
 from jaxmono.kernels.plain.sorting import sort_signed
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, repeat, streams
@@ -129,7 +136,7 @@ def _fit_tables(z: Array, length: Any) -> _Fit:
     return over_streams(lambda table: _one_table(table, length), z)
 
 
-def _look_for_faults(z: np.ndarray, fit: _Fit) -> None:
+def _look_for_faults(z: Any, fit: _Fit) -> None:
     centre, scale, share = map(np.asarray, fit[:3])
     remedy = (
         "The middle of z is not shaped like a bell, so no normal null fits it. Pass signed"
@@ -137,9 +144,9 @@ def _look_for_faults(z: np.ndarray, fit: _Fit) -> None:
     )
     checks.require("The null's scale", scale, np.isfinite, remedy)
     # The first table's distances from its centre, and how many should be within half a scale.
-    away = abs(z[index := (0,) * (z.ndim - 1)] - centre[index]) / scale[index]
+    away = abs(np.asarray(z[index := (0,) * (z.ndim - 1)]) - centre[index]) / scale[index]
     expected = away.size * share[index] * math.erf(0.5 / math.sqrt(2))
-    if ((z.min(axis=-1) >= 0) & (centre < 2 * scale)).any():
+    if ((np.asarray(z.min(axis=-1)) >= 0) & (centre < 2 * scale)).any():
         doubt = "No z is negative. If these are p-values or sizes, pass signed z-scores."
     elif away.size < _FEW:
         doubt = f"z has only {away.size} scores, so its null is uncertain."
@@ -181,7 +188,8 @@ def empirical_null(z: Values) -> EmpiricalNull:
     """
     z = along_time("z", z)
     checks.require_stream(z, "z")
-    checks.require("z", z, lambda z: z == z, "Drop missing scores.")
+    if is_concrete(z):
+        checks.require_within("z", z, lambda z: z == z, "Drop missing scores.")
     if is_concrete(z) and not isinstance(z, Array):
         z = checks.real_array("z", z)
         warn_if_blurred("z", z[np.isfinite(z)])
@@ -191,5 +199,5 @@ def empirical_null(z: Values) -> EmpiricalNull:
     checks.require_exact_counts(n, scores.dtype)
     fit = _fit_tables(*lengths.padded(scores, np.inf))
     if is_readable(fit.scale) and scores.size:
-        _look_for_faults(np.asarray(scores), fit)
+        _look_for_faults(within_reach(scores), fit)
     return EmpiricalNull.of(*fit[:3], lengths.first(fit.p_values, n), scores)

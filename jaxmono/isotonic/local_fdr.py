@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import Values, is_concrete, is_readable
+from jaxmono.core.numerics import Values, is_concrete, is_readable, within_reach
 from jaxmono.core.printing import described
 from jaxmono.densities.steps import bin_of
 from jaxmono.kernels.plain.bounded import Bounds
@@ -67,8 +67,8 @@ def _rates(p: Array, length: Any, null_share: ArrayLike | None, step: Any) -> Lo
     return over_streams(lambda table: _one_table(table, length, share), p)
 
 
-def _warn_if_cut_off(p: np.ndarray, step: Any, null_share: Array) -> None:
-    ends = np.minimum(p.max(axis=-1).astype(float) + (step or 0), 1)
+def _warn_if_cut_off(p: Any, step: Any, null_share: Array) -> None:
+    ends = np.minimum(np.asarray(p.max(axis=-1), float) + (step or 0), 1)
     if (ends >= _EARLY_END).all():
         return
     is_early = (ends < _EARLY_END) & (ends ** p.shape[-1] < _CHANCE)
@@ -111,5 +111,5 @@ def local_fdr(
     checks.require_exact_counts(n := array.shape[-1], array.dtype)
     rates, q_values, share = _rates(*lengths.padded(array, 1), null_share, step)
     if null_share is None and array.size and is_concrete(share) and is_readable(array):
-        _warn_if_cut_off(np.asarray(array), step, share)
+        _warn_if_cut_off(within_reach(array), step, share)
     return LocalFdr(lengths.first(rates, n), lengths.first(q_values, n), share)

@@ -9,8 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import along_time, warn_if_blurred
-from jaxmono.core.numerics import Values, as_float, is_concrete, is_readable, trailing
+from jaxmono.core.containers import along_time, as_computed, warn_if_blurred
+from jaxmono.core.numerics import (
+    Values,
+    as_float,
+    is_concrete,
+    is_readable,
+    is_remote,
+    to_float,
+    trailing,
+)
 from jaxmono.kernels.plain.groups import group_sums
 from jaxmono.kernels.plain.pooling import pool
 from jaxmono.kernels.plain.sorting import sorted_together
@@ -95,13 +103,16 @@ def _traced_groups(x: Array) -> Array:
 
 def _groups(x: Any) -> Any:
     """For each x [..., n], how many distinct values lie below it, or -1 for NaN."""
-    if not is_readable(x):
+    remedy = "Drop the rows where x is missing."
+    if is_remote(x):
+        checks.require_within("x", x, lambda x: x == x, remedy)
+    if is_remote(x) or not is_readable(x):
         return _traced_groups(x)
     # NumPy compares dates, and numbers that JAX's precision would round into ties.
     x = np.asarray(x)
     if x.dtype.kind in "mM":
         x = np.where(np.isnat(x), np.nan, 0) if np.isnat(x).any() else x.view(np.int64)
-    checks.require("x", x, lambda x: x == x, "Drop the rows where x is missing.")
+    checks.require("x", x, lambda x: x == x, remedy)
     ordered, order = sorted_together(x, np.arange(x.shape[-1], dtype=np.int32))
     ranks, groups = np.zeros(x.shape, np.int32), np.empty(x.shape, np.int32)
     np.cumsum(ordered[..., 1:] != ordered[..., :-1], axis=-1, out=ranks[..., 1:])
@@ -127,6 +138,34 @@ def _with_weightless(y: Array, weights: Any, zero: np.ndarray, x: Any, increasin
     fit = _fit(y, weights, groups, increasing, None)
     left, right = (jnp.take_along_axis(fit, side, axis=-1) for side in sides)
     return left + shares.astype(y.dtype) * (right - left)
+
+
+def _checked_values(y: Any) -> Any:
+    """Values [..., n] as floats. Those on the host stay there."""
+    y = along_time("y", y)
+    is_on_host = is_concrete(y) and not isinstance(y, Array)
+    y = checks.real_array("y", y) if is_on_host else y
+    if is_concrete(y):
+        checks.require_finite("y", y, "Drop or replace values that are not finite.")
+    checks.require_stream(y, "y")
+    if is_on_host:
+        warn_if_blurred("y", y)
+    return to_float(y) if is_on_host else as_float(y)
+
+
+def _checked_weights(weights: Any, y: Any) -> tuple[Any, np.ndarray | None]:
+    """Weights as floats, and which of them are 0, if any is known to be."""
+    if weights is None:
+        return np.ones((), y.dtype), None
+    weights, zero = checks.one_for_each("weights", weights, y.shape, "y"), None
+    if is_concrete(weights):
+        with jax.enable_x64(y.dtype == np.float64):
+            ends = checks.require_finite("weights", weights, "Use finite weights >= 0.", least=0)
+            if not as_computed(ends).all():
+                is_zero = np.asarray(weights) == 0
+                checks.require_as_computed("weights", weights, lambda w: (w > 0) | is_zero)
+                zero = np.broadcast_to(is_zero, y.shape)
+    return as_float(weights), zero
 
 
 def isotonic_regression(
@@ -155,26 +194,10 @@ def isotonic_regression(
         [4.  1.  2.5 2.5]
     """
     flag = np.asarray(increasing) if is_concrete(increasing) else np.array(None)
-    if flag.ndim or flag.dtype.kind not in "biu" or flag not in (0, 1):
+    if flag.ndim or flag.dtype.kind not in "biu" or flag.item() not in (0, 1):
         raise ValueError(f"increasing is {increasing!r:.80}. Pass True or False.")
-    y = along_time("y", y)
-    checks.require_as_computed("y", y, np.isfinite, "Drop or replace values that are not finite.")
-    if is_concrete(y) and not isinstance(y, Array):
-        warn_if_blurred("y", y := checks.real_array("y", y))
-    y = as_float(y)
-    checks.require_stream(y, "y")
-    zero: Any = False
-    if weights is not None:
-        weights = checks.one_for_each("weights", weights, y.shape, "y")
-        with jax.enable_x64(y.dtype == np.float64):
-            zero = is_concrete(weights) and np.asarray(weights) == 0
-            checks.require_as_computed(
-                "weights",
-                weights,
-                lambda w: ((w > 0) | zero) & (w < np.inf),
-                "Use finite weights >= 0.",
-            )
-    weights = np.ones((), y.dtype) if weights is None else as_float(weights)
+    y = _checked_values(y)
+    weights, zero = _checked_weights(weights, y)
     if x is not None:
         # NumPy takes the dates of pandas for objects if they have a time zone.
         x = np.asarray(x, "M8[ns]") if getattr(getattr(x, "dtype", None), "tz", None) else x
@@ -182,9 +205,9 @@ def isotonic_regression(
         if np.shape(x)[-1:] != y.shape[-1:]:
             raise ValueError(f"x has shape {np.shape(x)} and y {y.shape}. Pass one x for each y.")
     if not y.size:
-        return y
-    if np.any(zero):
-        return _with_weightless(y, weights, np.broadcast_to(zero, y.shape), x, bool(flag))
+        return as_float(y)
+    if zero is not None:
+        return _with_weightless(y, weights, zero, x, bool(flag))
     groups = None if x is None else _groups(x)
     wide, length = lengths.padded(y) if is_concrete(weights, groups) else (y, None)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import is_concrete, is_readable
+from jaxmono.core.numerics import is_concrete, is_readable, within_reach
 from jaxmono.safeguards import diagnostics
 from jaxmono.safeguards.doubt import DataWarning, Doubt
 
@@ -65,8 +65,8 @@ def _streams(array: Any) -> tuple[np.ndarray, float] | None:
     """Those to look at [m, n], if there are any, and the evidence that is a sign among so many."""
     if not (is_readable(array) and array.size and array.shape[-1] >= _PARTS):
         return None
-    rows = np.asarray(array).reshape(-1, array.shape[-1])[: 1 + _MOST_VALUES // array.shape[-1]]
-    return rows, _NATS + math.log(len(rows))
+    rows = within_reach(array).reshape(-1, array.shape[-1])[: 1 + _MOST_VALUES // array.shape[-1]]
+    return np.asarray(rows), _NATS + math.log(len(rows))
 
 
 def _warn(found: np.ndarray, doubt: Doubt) -> None:

@@ -1,11 +1,12 @@
 """Warnings that a sample was rounded, for functions that take it to have a density."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
-from jaxmono.core.checks import extremes
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import is_concrete, is_readable
+from jaxmono.core.numerics import is_concrete, is_readable, within_reach
 from jaxmono.densities.support import Support
 from jaxmono.safeguards.doubt import DataWarning
 
@@ -15,19 +16,24 @@ _LOOKED_AT, _SMALLEST, _MOST_REPEATED = 4096, 256, 0.1
 _TELLING = 10  # values in a step, which a falling density would hardly give with none before
 
 
-def _on_host(x: Array, support: Support) -> np.ndarray | None:
+def _seen(x: Array, support: Support) -> Any:
     """The samples, if they can be seen and no resolution was given."""
     seen = is_readable(x) and x.size and is_concrete(support)
-    return np.asarray(x) if seen and not support.resolution else None
+    return within_reach(x) if seen and not support.resolution else None
+
+
+def _first(samples: Any) -> np.ndarray:
+    """The first sample of a batch, on the host."""
+    return np.asarray(within_reach(samples)[(0,) * (samples.ndim - 1)])
 
 
 def warn_of_spike(x: Array, support: Support, *weights: Array | None) -> None:
     """A value at the support's low end gets a fitted height that only the precision limits."""
-    values = _on_host(x, support)
-    if values is not None and extremes(values)[0] <= support.low:
+    values = _seen(x, support)
+    if values is not None and values.min() <= support.low:
         at_end = values <= support.low
         for each in weights:
-            at_end &= each is None or np.asarray(each) > 0
+            at_end &= each is None or within_reach(each) > 0
         if count := int(at_end.sum()):
             warn(
                 f"x has {count:,} value{'s' * (count > 1)} at {support.low:g}, the support's low"
@@ -38,7 +44,7 @@ def warn_of_spike(x: Array, support: Support, *weights: Array | None) -> None:
 
 def warn_of_start(at: Array, support: Support) -> None:
     """Say why a pointwise interval at the support's low end is endless."""
-    if (places := _on_host(at, support)) is not None and (places == support.low).any():
+    if (places := _seen(at, support)) is not None and (places == support.low).any():
         warn(
             f"At {support.low:g}, the support's start, the Grenander fit is too high however large"
             " the sample, so the interval there is from 0 to infinity. For an estimate and limits,"
@@ -48,13 +54,13 @@ def warn_of_start(at: Array, support: Support) -> None:
 
 def warn_of_heaps(x: Array, support: Support, ended: Array | None = None) -> None:
     """Ties look like peaks of the density, which mislead a band or a test of its shape."""
-    if (values := _on_host(x, support)) is None:
+    if (values := _seen(x, support)) is None:
         return
-    first = values[index := (0,) * (values.ndim - 1)]
+    first = _first(values)
     if ended is not None:  # Many waits may be cut off at one time, which does no harm.
         if not is_readable(ended):
             return
-        first = first[np.broadcast_to(ended, values.shape)[index] == 1]
+        first = first[np.broadcast_to(_first(ended), first.shape) == 1]
     # Ties show first where the density is highest. Those of a pole that underflowed do no harm.
     few = min(len(first), _SMALLEST)
     smallest = np.partition(first, few - 1)[:few]
@@ -76,20 +82,18 @@ def warn_of_steps(steps: Array, support: Support, weights: Array | None = None) 
     """Warn if rounded samples, as `Support.checked` gives them, do not suit their resolution."""
     if not (support.is_rounded and is_readable(steps) and is_concrete(support, weights)):
         return
-    values, low, step = np.asarray(steps), support.low, support.resolution
-    if (off := values != np.floor(values)).any():
+    values, low, step = within_reach(steps), support.low, support.resolution
+    if (off := values != values.round()).any():
         warn(
-            f"{off.mean():.0%} of x is off the grid of steps of {step:g} from {low:.12g}, such as"
-            f" {low + step * float(values[off][0]):.7g}."
+            f"{float(off.mean()):.0%} of x is off the grid of steps of {step:g} from {low:.12g},"
+            f" such as {low + step * float(values.ravel()[off.argmax()]):.7g}."
             " Check the resolution and the support's start.",
             DataWarning,
         )
     elif values.size:
-        first = values[(0,) * (values.ndim - 1)]
-        counts = np.broadcast_to(1 if weights is None else weights, values.shape)[
-            (0,) * (values.ndim - 1)
-        ]
-        least = first[counts > 0].min()
+        first = _first(values)
+        counts = np.broadcast_to(_first(np.ones(()) if weights is None else weights), first.shape)
+        least = first.min() if weights is None else first.min(where=counts > 0, initial=np.inf)
         # Weights need not be counts, so the least of them is taken for one value.
         if least > 0 and counts[first == least].sum() >= _TELLING * counts[counts > 0].min():
             start = f"{low + step * float(least):.12g}"

@@ -11,7 +11,7 @@ from jaxmono.core import checks, lengths
 from jaxmono.core.containers import along_time
 from jaxmono.core.derivatives import held_constant
 from jaxmono.core.extras import WithExtras
-from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.core.numerics import Values, is_concrete, is_remote
 from jaxmono.core.printing import described
 from jaxmono.kernels.plain.ranks import count_earlier
 from jaxmono.kernels.plain.running import running_sum
@@ -52,9 +52,10 @@ def _two_arms(
     outcomes: Array, arm: Array, real: Array, log_alpha: Array, share: Array, direction: Direction
 ) -> Comparison:
     above, ties = earlier = count_earlier(outcomes)
-    seen = jnp.arange(1, outcomes.size + 1, dtype=share.dtype)
-    highest = seen - above.astype(seen.dtype) - 0.5
-    span = rank_bets.span_of((highest - (ties - 1).astype(seen.dtype)) / seen, highest / seen)
+    # The k-th smallest of n outcomes has the rank (2k - 1) / 2n.
+    seen = jnp.arange(1, outcomes.size + 1, dtype=jnp.int32)
+    highest = 2 * (seen - above) - 1
+    span = rank_bets.span_of(highest - 2 * (ties - 1), highest, 2 * seen, share.dtype)
     sides = [
         rank_bets.log_bets(cells, arm == 1, real, share, False)
         for way, cells in {"larger": span, "smaller": rank_bets.mirrored(span)}.items()
@@ -71,10 +72,12 @@ def _pairs(
     sizes: Array, sign: Array, real: Array, log_alpha: Array, share: Array, direction: Direction
 ) -> Comparison:
     # Differences of 0 are the smallest, so leaving them out changes no count of larger ones.
-    above, ties = (count.astype(share.dtype) for count in count_earlier(sizes))
+    above, ties = count_earlier(sizes)
     decided = real & (sign != 0)
-    seen = jnp.maximum(running_sum(decided.astype(share.dtype)), 1)
-    span = rank_bets.span_of(*(1 - (above + k) / (2 * seen) for k in (ties - 0.5, 0.5)))
+    seen = jnp.maximum(running_sum(decided.astype(share.dtype)), 1).astype(jnp.int32)
+    # A size whose rank is r has the signed rank (1 + r) / 2.
+    highest = 4 * seen - 2 * above - 1
+    span = rank_bets.span_of(highest - 2 * (ties - 1), highest, 4 * seen, share.dtype)
     sides = [
         rank_bets.log_bets(span, heads, decided, share, True)
         for way, heads in {"larger": sign > 0, "smaller": sign < 0}.items()
@@ -207,7 +210,7 @@ def paired_test(
             " in a.astype(int) - b."
         )
     # On the host, a concrete array of a new length compiles nothing.
-    is_free = is_concrete(given) and not getattr(given, "committed", False)
+    is_free = is_concrete(given) and not (getattr(given, "committed", False) or is_remote(given))
     xp, given = (np, np.asarray(given)) if is_free else (jnp, given)
     sizes, dtype = checked_scores(abs(given), "differences")
     sign = (given > 0).astype(xp.int8) - (given < 0).astype(xp.int8)

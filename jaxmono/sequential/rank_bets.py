@@ -50,10 +50,13 @@ def _experts(is_paired: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.kron(means.T, _SIZES), np.log(prior / prior.sum())
 
 
-def span_of(lowest: Array, highest: Array) -> Span:
-    """The cells of a tie's lowest rank and its highest, in (0, 1]. A cell holds its lower edge."""
-    inner = _EDGES[1:-1].tolist()
-    first, last = (sum((r >= edge).astype(jnp.int32) for edge in inner) for r in (lowest, highest))
+def span_of(lowest: Array, highest: Array, out_of: Array, dtype: jnp.dtype) -> Span:
+    """The cells of a tie's lowest rank and its highest. A cell holds its lower edge.
+
+    A rank is a whole number out of another. A GPU's quotient of the two would be inexact.
+    """
+    edges = [jnp.ceil(e * out_of.astype(dtype)).astype(jnp.int32) for e in _EDGES[1:-1].tolist()]
+    first, last = (sum((r >= edge).astype(jnp.int32) for edge in edges) for r in (lowest, highest))
     return first, last
 
 

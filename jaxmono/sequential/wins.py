@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.core.numerics import log_sum_exp
+from jaxmono.core.numerics import divided, log_sum_exp
 from jaxmono.kernels.plain.ranks import count_earlier, order_keys
 from jaxmono.kernels.plain.running import sums_so_far
 from jaxmono.kernels.runtime.sharding import repeat
@@ -42,7 +42,8 @@ def matched_results(outcomes: Array, arms: Array, share: Array) -> Array:
     `arms` [2, n] marks the controls and the treated. The k-th of one arm meets the k-th of the
     other, once the larger arm is thinned to the smaller's share. So the two are close in time.
     """
-    keys, odds = order_keys(outcomes), jnp.stack([share / (1 - share), (1 - share) / share])
+    keys, chances = order_keys(outcomes), jnp.stack([share, 1 - share])
+    odds = divided(chances, chances[::-1])
     kept = (sums_so_far(arms.astype(share.dtype)) * jnp.minimum(odds, 1)[:, None]).astype(jnp.int32)
     places = jnp.where(jnp.diff(kept, prepend=0) > 0, kept - 1, keys.size)
     control, treated = (jnp.zeros_like(keys).at[row].set(keys, mode="drop") for row in places)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmono.core.numerics import at_least_tiny, integer_like
+from jaxmono.core.numerics import at_least_tiny, divided, integer_like
 from jaxmono.densities.support import Support
 from jaxmono.kernels.plain.search import count_below
 from jaxmono.kernels.plain.sorting import sort_positive
@@ -55,7 +55,7 @@ class Ruler(NamedTuple):
         )
 
     def position(self, x: Array) -> Array:
-        return (x - self.low) / self.unit
+        return divided(x - self.low, self.unit)
 
 
 class Grids(NamedTuple):

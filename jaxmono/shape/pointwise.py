@@ -41,10 +41,11 @@ def intervals(
     # Whatever the sample's size, the fit's height at the very start says nothing.
     is_unknown = (step == 0) & (at == low)
     if ended is None:
-        fit = fit_samples(x, None, 0.0, math.inf, support, False, False)
+        fit = fit_samples(x, None, 0.0, math.inf, support, False, None)
         counts = x.size * fit.masses
     else:
         fit = censored.fit_one(x, ended, jnp.ones_like(x), support)
+        # These are whole numbers, so the order in which a GPU adds them cannot matter.
         counts = jnp.zeros_like(fit.masses).at[bin_of(fit.breakpoints[1:-1], x + step)].add(ended)
         is_unknown |= (at > fit.support[1]) & (fit.unseen[0] > 0)
     last = (counts > 0).sum(dtype=jnp.int32) - 1

@@ -1,4 +1,6 @@
 import json
+import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 from matplotlib.image import imread
 
 import jaxmono as jm
+from jaxmono.cli import main
 from jaxmono.core import plots
 from jaxmono.device_check import audit
 from jaxmono.studies import paper
@@ -27,6 +30,15 @@ def test_study(run, tmp_path):
     )
     np.testing.assert_allclose(curves["mean"], 0, atol=1e-12)  # that calibrator is the truth
     assert imread(tmp_path / "results/risk.png").std() > 0
+
+
+@pytest.mark.parametrize(("chosen", "set_to"), [(None, ["cpu"]), ("cuda", [])])
+def test_a_command_for_files_takes_the_cpu_unless_told_otherwise(chosen, set_to, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["jaxmono", "fit"])
+    monkeypatch.setenv("JAX_PLATFORMS", chosen) if chosen else monkeypatch.delenv("JAX_PLATFORMS")
+    with mock.patch.multiple(main, gc=mock.DEFAULT, jax=mock.DEFAULT, main=mock.DEFAULT) as fakes:
+        main.script()
+    assert [call.args[1] for call in fakes["jax"].config.update.call_args_list] == set_to
 
 
 def test_study_without_matplotlib(run, monkeypatch):

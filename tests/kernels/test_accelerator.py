@@ -15,6 +15,7 @@ import streams
 from jaxmono.estimators import spline_model
 from jaxmono.kernels.plain import hull_tree
 from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.groups import group_sums
 from jaxmono.kernels.plain.hindsight import best_log_likelihoods
 from jaxmono.kernels.runtime import dispatch
 from jaxmono.studies.regret import hindsight
@@ -118,6 +119,15 @@ class TestAnswers:
         )
         fits = [(oracles.grenander(x[:t].astype(float), 0.5, 2.0), x[:t]) for t in times]
         close(found, [np.log(oracles.height_at(*fit)).sum() for fit in fits])
+
+    def test_sums_over_groups_add_in_a_fixed_order(self, rng):
+        values, groups = rng.lognormal(size=5000).astype("f"), rng.integers(2, 40, 5000, np.int32)
+        sums = jax.jit(functools.partial(group_sums, size=50))
+        np.testing.assert_allclose(sums(values, groups), np.bincount(groups, values, 50), 1e-6)
+        text = sums.trace(values, groups).lower(lowering_platforms=("cuda",)).as_text()
+        scatters = re.findall(r'"stablehlo.scatter".*?stablehlo.return', text, re.DOTALL)
+        assert scatters
+        assert not any("stablehlo.add" in scatter for scatter in scatters)
 
 
 def iterations(function, shape, dtype=np.float32):

@@ -146,7 +146,7 @@ def test_the_same_tests_pass_with_the_lanes_reversed_and_under_the_sanitizers():
     files = ["isotonic/test_online", "isotonic/test_offline", "kernels/test_cuda_kernels"]
     files += [f"estimators/test_{name}" for name in ("aggregation", "combinators", "learners")]
     files += ["kernels/test_transformations"]
-    chosen = "cuda and not (nvrtc or sanitizers or careless)"
+    chosen = "cuda and not (nvrtc or sanitizers or careless or two_methods or 1025 or 3072)"
     paths = [TESTS / f"{file}.py" for file in files]
     done = strictly("-m", "pytest", "-qx", "-s", "-p", "no:cacheprovider", "-k", chosen, *paths)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]

@@ -72,3 +72,8 @@ def test_traffic_does_not_grow_with_the_chunk(run):
 
 def test_a_monitor_keeps_to_the_cpu(run):
     run(under.monitor_beside_other_devices)
+
+
+@pytest.mark.slow
+def test_checks_do_not_copy_a_large_batch_to_the_host(run):
+    run(under.checks_where_the_data_lie)

@@ -7,11 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmono.kernels.runtime.dispatch import Operation, Target
+
 _TOLERANCE = 1e-5  # of a sum, relative to its terms
 
 
-def group_sums(values: Array, groups: Array, size: int) -> Array:
-    """The sum of the values [n] in each of `size` groups, given each one's group [n].
+def _in_fixed_order(values: Array, groups: Array, size: int) -> Array:
+    """A GPU adds scattered values in whatever order they arrive, which can differ from run to run.
+
+    So this sorts them by group, and adds each group's in pairs. That does not drift either.
+    """
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
+
+    groups, sums = lax.associative_scan(join, lax.sort_key_val(groups, values, is_stable=True))
+    is_last = (jnp.diff(groups, append=size) != 0) & (groups >= 0)
+    return jnp.zeros(size, values.dtype).at[jnp.where(is_last, groups, size)].set(sums, mode="drop")
+
+
+def _scattered(values: Array, groups: Array, size: int) -> Array:
+    """Add each value to its group.
 
     A long sum in float32 drifts. So each further pass adds up the values' deviations from their
     group's mean, as far as that is known, which shrinks the error by the same factor again.
@@ -25,6 +41,22 @@ def group_sums(values: Array, groups: Array, size: int) -> Array:
             # Without the barrier, XLA would add each deviation straight to the large first term.
             sums = means * counts + lax.optimization_barrier(total(values - means[groups]))
     return sums
+
+
+def _plain(values: Array, groups: Array, size: int, target: Target) -> Array:
+    return (_in_fixed_order if target == "accelerator" else _scattered)(values, groups, size)
+
+
+def _results(values: Array, groups: Array, size: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((size,), values.dtype)
+
+
+_sums = Operation(None, _plain, _results, tuned=True)
+
+
+def group_sums(values: Array, groups: Array, size: int) -> Array:
+    """The sum of the values [n] in each of `size` groups, given each one's group [n]."""
+    return _sums(values, groups, size=size)
 
 
 def packed(values: Array, kept: Array, filler: Array | int, spare: int = 0) -> Array:
