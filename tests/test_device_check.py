@@ -33,7 +33,7 @@ def test_every_operation_is_checked():
     [([-np.inf, 8], 0), ([-np.inf, 6], 0.25), ([0, 8], np.nan), ([np.nan, 8], np.nan)],
 )
 def test_only_an_equal_infinity_agrees(found, error):
-    np.testing.assert_equal(audit._error(np.array(found), np.array([-np.inf, 8])), error)
+    np.testing.assert_equal(audit.error(np.array(found), np.array([-np.inf, 8])), error)
 
 
 @pytest.mark.slow

@@ -2,7 +2,8 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ def _nanoseconds(program: Any, x: Array) -> float:
         jax.block_until_ready(program(x))
         return time.perf_counter() - began
 
-    once()  # which may compile
+    once()  # which may load code onto the device
     return 1e9 * min(once(), once()) / x.size
 
 
@@ -54,7 +55,7 @@ def _expected(job: Job, hard: np.ndarray) -> np.ndarray:
         return np.asarray(lowered_without_kernels(jax.vmap(job.ours), x).compile()(x))
 
 
-def _error(found: Array, expected: np.ndarray) -> float:
+def error(found: Array, expected: np.ndarray) -> float:
     """Equal infinities agree, and a NaN agrees with nothing."""
     copies = np.asarray(found).reshape(-1, *expected.shape)
     with np.errstate(invalid="ignore"):
@@ -62,19 +63,24 @@ def _error(found: Array, expected: np.ndarray) -> float:
     return float(np.max(np.where(copies == expected, 0, errors)))
 
 
-def _finding(name: str, job: Job, hard: np.ndarray, copies: int) -> Finding:
+def finding(
+    name: str, job: Job, hard: np.ndarray, copies: int, turn: Callable[[], Any] = nullcontext
+) -> Finding:
+    """Check and time one job. Its programs are compiled first, and run only within `turn()`."""
     x, batched = jnp.asarray(np.tile(hard, (copies, 1))), jax.vmap(job.ours)
     began = time.perf_counter()
     lowered = jax.jit(batched).lower(x)
     programs, compiling = [lowered.compile()], time.perf_counter() - began
     if has_kernel := bool(_KERNEL_CALL.search(lowered.as_text())):
         programs.append(lowered_without_kernels(batched, x).compile())
-    expected = _expected(job, hard)
-    error = float(np.max([_error(program(x), expected) for program in programs]))
-    times = [_nanoseconds(program, x) for program in programs]
     part = x[:, :LONGEST_QUADRATIC] if job.quadratic else x
-    plainly = _nanoseconds(jax.jit(jax.vmap(job.plain)), part) if job.plain else None
-    verdict = error, error <= _TOLERANCES[hard.dtype.name] * (10 if job.drifts else 1)
+    textbook = job.plain and jax.jit(jax.vmap(job.plain)).lower(part).compile()
+    expected = _expected(job, hard)
+    with turn():
+        worst = float(np.max([error(program(x), expected) for program in programs]))
+        times = [_nanoseconds(program, x) for program in programs]
+        plainly = _nanoseconds(textbook, part) if textbook else None
+    verdict = worst, worst <= _TOLERANCES[hard.dtype.name] * (10 if job.drifts else 1)
     sizes = x.shape[1], x.shape[0]
     return Finding(name, *sizes, *verdict, times[0], has_kernel, times[-1], plainly, compiling)
 
@@ -83,8 +89,8 @@ def audit(n: int, copies: int, longest: int, dtype: str) -> Iterator[Finding]:
     """Check and time each operation on copies of the hard streams, and a few on long ones too."""
     every = jobs()
     for name, job in every.items():
-        yield _finding(name, job, hard_streams(n, dtype), copies)
+        yield finding(name, job, hard_streams(n, dtype), copies)
     for name, job in every.items():
         if job.long and longest > n:
             job = job._replace(plain=None) if job.quadratic else job
-            yield _finding(f"{name}, long", job, hard_streams(longest, dtype), 1)
+            yield finding(f"{name}, long", job, hard_streams(longest, dtype), 1)

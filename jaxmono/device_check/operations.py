@@ -86,12 +86,15 @@ def _fits() -> dict[str, Job]:
             lambda x: jm.grenander(x, 0.5, 2.0).log_prob(x),
             lambda x: plain.grenander(x, x.size, x, 0.5, 2),
             True,
+            long=True,
         ),
         "weighted fit": Job(lambda x: jm.grenander(x, weights=weights(x)).log_prob(x)),
+        "censored fit": Job(lambda x: jm.grenander(x, observed=weights(x) > 1).cdf(x)),
         "isotonic": Job(decreasing, plain.decreasing_fit, True, long=True),
         "weighted isotonic": Job(
             lambda x: decreasing(x, weights(x)), lambda x: plain.decreasing_fit(x, weights(x)), True
         ),
+        "isotonic with ties": Job(lambda x: decreasing(x, x=jnp.arange(x.size) // 3)),
         "local FDR": Job(lambda x: jm.local_fdr(x, 1.0).local_fdr),
         "band": Job(lambda x: jnp.stack(jm.confidence_band(x, _PLACES))),
         "pointwise band": Job(intervals),
@@ -125,17 +128,16 @@ def _learners() -> dict[str, Job]:
         gradient = x.size * jax.grad(mean_score)(flat)
         return jnp.append(gradient, jax.jvp(mean_score, (flat,), (x.size * gradient,))[1])
 
-    def plain_ea(x: Array) -> Array:
-        return plain.aggregation(of_many(x))
+    plain_ea = partial(plain.aggregation, of_many)
 
     return {
         "EA": Job(ea.log_likelihoods, plain_ea),
         "EA's update": Job(_stepping(ea), lambda x: plain_ea(x)[-_SINGLE_STEPS:]),
         "EA's gradient": Job(gradients, drifts=True),
         "mixture": Job(
-            jm.Mixture(few).log_likelihoods, lambda x: plain.aggregation(of_few(x)), long=True
+            jm.Mixture(few).log_likelihoods, partial(plain.aggregation, of_few), long=True
         ),
-        "lattice": Job(net.log_likelihoods, lambda x: plain.aggregation(of_net(x))),
+        "lattice": Job(net.log_likelihoods, partial(plain.aggregation, of_net)),
         "fixed share": Job(jm.FixedShare(few, 2**-7).log_likelihoods, fixed_share),
         "sleeping": Job(jm.SleepingStart(few, 1.0, 15.0).log_likelihoods, sleeping, drifts=True),
         "recursion": Job(

@@ -4,6 +4,8 @@
 they are quick enough, so they share no code with it.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import logsumexp
@@ -66,12 +68,15 @@ def fixed_share(rows: Array, first: Array, shares: Array, log_prior: Array, dono
     return lax.scan(step, first, (rows, shares))[1]
 
 
-def aggregation(rows: Array) -> Array:
-    def step(logs: Array, row: Array) -> tuple[Array, Array]:
-        log_f = logsumexp(logs + row)
-        return logs + row - log_f, log_f
+def aggregation(row_at: Callable[[Array], Array], x: Array) -> Array:
+    """Each step looks up its own row. Those of a whole batch would fill a card's memory."""
 
-    return lax.scan(step, jnp.full_like(rows[0], -jnp.log(rows.shape[1])), rows)[1]
+    def step(logs: Array, point: Array) -> tuple[Array, Array]:
+        joint = logs + row_at(point)
+        return joint - (log_f := logsumexp(joint)), log_f
+
+    row = row_at(x[0])
+    return lax.scan(step, jnp.full_like(row, -jnp.log(row.size)), x)[1]
 
 
 def recursion(rows: Array, parts: Array) -> Array:
