@@ -9,6 +9,15 @@ from scipy import optimize, stats
 import jaxmono as jm
 from timing import duration, header, in_turns, print_machine, row
 
+
+class TwoScales(stats.rv_continuous):
+    def _pdf(self, x):
+        return 0.8 * np.exp(-x) + 2 * np.exp(-10 * x)
+
+    def _rvs(self, size, random_state):
+        return random_state.exponential(np.where(random_state.random(size) < 0.8, 1, 0.1))
+
+
 RNG, HALF_LINE, SAMPLES = np.random.default_rng(0), (0, math.inf), 1000
 # Each with the step to which its draws are rounded down.
 TRUTHS = {
@@ -17,6 +26,7 @@ TRUTHS = {
     "the same, rounded down to tenths": (stats.expon(), 0.1),
     "Lomax(3), a heavy tail": (stats.lomax(3), 0),
     "exp(-x⁴), a wide shoulder": (stats.halfgennorm(4), 0),
+    "0.8 Exp(mean 1) + 0.2 Exp(mean 0.1)": (TwoScales(a=0), 0),
 }
 
 
@@ -42,6 +52,26 @@ def censored():
         row(f"{n:,}", *errors, ", ".join(f"{share:.3f}" for share in held))
 
 
+def heavily_censored():
+    header("mean wait 30, mean cut-off 1: n", "rounded to", "mean fit over truth", "coverage")
+    at = np.array([0.5, 1, 2])
+    for n, step in ((20_000, 0), (200_000, 0), (200_000, 0.25), (200_000, 0.5)):
+        fits, held = [], []
+        for _ in range(SAMPLES // 100):
+            wait, cut = RNG.exponential([[[30]], [[1]]], (2, 100, n))
+            x, truth = np.minimum(wait, cut), np.exp(-at / 30) / 30
+            x, given = (
+                x // step * step if step else x,
+                {"observed": wait <= cut, "resolution": step},
+            )
+            fit = jm.grenander(x, support=HALF_LINE, **given)
+            lower, upper = jm.confidence_band(x, at, 0.05, True, HALF_LINE, **given)
+            fits += [np.exp(fit.log_prob(at[:, None])).T / truth]
+            held += [(lower <= truth) & (truth <= upper)]
+        means = (np.concatenate(rows).mean(axis=0) for rows in (fits, held))
+        row(f"{n:,}", step, *(", ".join(f"{mean:.3f}" for mean in each) for each in means))
+
+
 def smoothed():
     titles = (
         "fit's f(0) over the truth",
@@ -52,7 +82,7 @@ def smoothed():
     )
     header("smoothed", "n", *titles)
     for name, (truth, step) in TRUTHS.items():
-        for n in (100, 1000, 30_000):
+        for n in (300, 3000, 30_000):
             x = truth.rvs((SAMPLES, n), random_state=RNG)
             fit = jm.grenander(x // step * step if step else x, support=HALF_LINE, resolution=step)
             smooth, start = fit.smoothed(), truth.pdf(0)
@@ -122,5 +152,6 @@ if __name__ == "__main__":
     speed()
     with jax.enable_x64(True):  # in which a large sample has no ties
         censored()
+        heavily_censored()
         smoothed()
     null()

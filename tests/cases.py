@@ -128,12 +128,15 @@ def _censored(s, x):
 
 def _smoothed(s, x):
     smooth = jm.grenander(x).smoothed(s)
-    return smooth.start_interval(9, s) + (smooth.log_prob(0.1) + smooth.cdf(0.2))[..., None]
+    return (
+        smooth.start_interval(900, s, s / 9) + (smooth.log_prob(0.1) + smooth.cdf(0.2))[..., None]
+    )
 
 
 def _comparisons(s, x):
     both = (
         jm.two_sample_test(x, jnp.sin(99 * x) > 0, 0.5, 0.93 * s),
+        jm.two_sample_test(x, jnp.sin(99 * x) > 0, 0.5, s * (0.5 + x / 2), "larger"),
         jm.paired_test(x - s, 0.5, "larger"),
     )
     return sum(_with_times(t.log_wealth, t.win_share, t.win_interval[..., 1]) for t in both)

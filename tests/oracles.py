@@ -172,3 +172,21 @@ def weighted_grenander(x, weights, low=0):
     mass, gaps = np.bincount(groups, weights[weights > 0]), np.diff(points, prepend=low)
     slopes = mass / mass.sum() / gaps
     return points, isotonic_regression(slopes, weights=gaps, increasing=False).x
+
+
+def censored_shortfall(edges, heights, x, ended, weights):
+    """At least the log-likelihood, for each unit of weight, that a censored fit leaves ungained.
+
+    A decreasing density is a mixture of uniform ones and of a wait that never ends. The
+    log-likelihood is concave in that mixture, so its greatest slope towards one of them bounds it.
+    """
+    edges, x = edges - edges[0], x - edges[0]
+    below = np.r_[0, np.cumsum(heights * np.diff(edges))]
+    assert (np.diff(heights) <= 1e-5 * heights[:-1]).all()
+    assert below[-1] <= 1 + 1e-5
+    x, ended, shares = x[weights > 0], ended[weights > 0], weights[weights > 0] / weights.sum()
+    lasting = 1 - np.interp(x, edges, below)
+    fitted = np.where(ended, heights[edges[1:-1].searchsorted(x)], lasting)
+    ends = np.r_[x[x > 0], np.inf][:, None]
+    likelihoods = np.where(ended, (x <= ends) / ends, np.maximum(1 - x / ends, 0))
+    return (likelihoods @ (shares / fitted)).max() - 1

@@ -9,7 +9,6 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -250,9 +249,11 @@ def checks_where_the_data_lie():
             call(p)
             assert max(array.size for array in copied) < p.size / 4, calls.index(call)
             copied.clear()
-            with pytest.raises(ValueError, match=r"\[200, 7\] is nan"):
-                call(p.at[200, 7].set(np.nan))
+            # A failure of pytest's own kind would end this process with no word to the test.
+            spoilt = p.at[200, 7].set(np.nan)
+            np.testing.assert_raises_regex(ValueError, r"\[200, 7\] is nan", call, spoilt)
             assert max(array.size for array in copied) == p.size  # to name the bad value
             copied.clear()
-    with pytest.warns(jm.DataWarning, match=r"In stream \[200\]"):
-        calls[0](p.at[200, 7].set(0))
+    with warnings.catch_warnings(action="error", category=jm.DataWarning):
+        zero = p.at[200, 7].set(0)
+        np.testing.assert_raises_regex(jm.DataWarning, r"In stream \[200\]", calls[0], zero)

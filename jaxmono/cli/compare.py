@@ -108,7 +108,7 @@ def _say(report: dict[str, Any], table: _Table, reasons: list[str]) -> None:
         null = f"{treated} is no {direction} than {control}"
     caveat = f", but do not trust this verdict: {' and '.join(reasons)}" if reasons else ""
     lower, upper = report["win_interval"]
-    p_value = f"{report['p_value']:.3g}" if report["p_value"] else "below 1e-300"
+    p_value = f"{report['p_value']:.3g}" if report["p_value"] >= 1e-300 else "below 1e-300"
     choices.say(
         f"Read {table.contents}; alpha {alpha:g}.",
         evidence,
@@ -116,7 +116,8 @@ def _say(report: dict[str, Any], table: _Table, reasons: list[str]) -> None:
         f"The chance that {treated} is larger than {control}, with a tie as a half, is"
         f" {report['win_share']:.4f}, between {lower:.4f} and {upper:.4f}.",
         f"At the end: log-wealth {report['log_wealth']:.2f}, anytime-valid p-value {p_value}.",
-        "This compares distributions by their ranks, and says nothing of means.",
+        "This compares distributions by their ranks, and says nothing of means."
+        + " It needs independent pairs." * ("share" not in report),
     )
 
 

@@ -11,12 +11,15 @@ import numpy as np
 import jaxmono as jm
 from jaxmono.cli import choices
 from jaxmono.cli.reading import Column, read_columns
-from jaxmono.cli.reading.column import MAX_ROWS
 from jaxmono.cli.reading.layout import plain
 from jaxmono.core import plots
 from jaxmono.core.containers import warn
+from jaxmono.densities.support import Support
 from jaxmono.kernels.runtime.host import on_host
 from jaxmono.safeguards import times
+from jaxmono.shape.band import band_of_counts
+from jaxmono.shape.cells import total
+from jaxmono.shape.monotonicity import shape_of_counts
 
 _SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # the quantiles at which the table is printed
 _CROSSED = (
@@ -24,6 +27,8 @@ _CROSSED = (
     " {:.4g}. The density rises somewhere, or the values were rounded, or are not independent."
 )
 _COLUMNS = ["at", "fit", "lower", "upper", "smooth"]
+_MOST_COUNTED = 10**12  # beyond which float64 would blur the band's likelihoods
+_STEEPNESS = 5.0
 _DRAWN = 1001  # places of the band in a picture
 
 
@@ -45,6 +50,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--weights", metavar="COLUMN", help="a column that says how many times each value came")
     add("--observed", metavar="COLUMN", help="a column of 1 if a wait ended, and 0 if censored")
+    add(
+        "--watched",
+        type=float,
+        default=0.5,
+        metavar="SHARE",
+        help="with --resolution, the share of its last step for which a censored wait was watched"
+        " (default: 0.5)",
+    )
     add = parser.add_argument_group("the output").add_argument
     add("--alpha", type=float, default=0.05, help="of the band and of the test (default: 0.05)")
     add("--smooth", action="store_true", help="also smooth the fit, and estimate f(0) with limits")
@@ -54,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 class _Sample(NamedTuple):
     name: str
     x: np.ndarray  # [n]
+    counts: np.ndarray | None  # [n]: how many times each came, if not once
     ended: np.ndarray | None  # [n] booleans, if some waits were cut off
     support: tuple[float, float]
 
@@ -86,9 +100,11 @@ def _counts(column: Column, weights: Column) -> np.ndarray:
             f"row {column.rows[bad.argmax()]}: its weight is {counts[bad.argmax()]:g}. The band and"
             " the test need counts, so each must be a whole number of at least 0."
         )
-    if not 0 < counts.sum() <= MAX_ROWS:
-        raise ValueError(f"The weights add up to {counts.sum():g}. Pass 1 to {MAX_ROWS:,} in all.")
-    return counts.astype(np.int64)
+    if not 0 < counts.sum() <= _MOST_COUNTED:
+        raise ValueError(
+            f"The weights add up to {counts.sum():g}. Pass 1 to {_MOST_COUNTED:,} in all."
+        )
+    return counts
 
 
 def _sample(arguments: argparse.Namespace) -> _Sample:
@@ -99,7 +115,10 @@ def _sample(arguments: argparse.Namespace) -> _Sample:
         choices.note(remark)
     if column.labels.are_times(plain(column.heading.label or "")):
         times.warn_of_several_series(column.labels)
-    x, counts = column.values.astype(float), _counts(column, others[0]) if arguments.weights else 1
+    x, counts = (
+        column.values.astype(float),
+        _counts(column, others[0]) if arguments.weights else None,
+    )
     fits_unit = x.max() + arguments.resolution <= 1 + 1e-9 and arguments.resolution < 1
     low, high = arguments.support or (0.0, 1.0 if fits_unit else math.inf)
     if low < high and (outside := ~((x >= low) & (x <= high) & np.isfinite(x))).any():
@@ -108,8 +127,10 @@ def _sample(arguments: argparse.Namespace) -> _Sample:
             f" from {low:g} to {high:g}. Correct it, or pass --support or --missing."
         )
     name = column.name + " in seconds" * column.heading.in_seconds
-    ended = np.repeat(_ended(column, others[-1]), counts) if arguments.observed else np.ones(1)
-    return _Sample(name, np.repeat(x, counts), None if ended.all() else ended, (low, high))
+    ended = _ended(column, others[-1]) if arguments.observed else np.ones(len(x), bool)
+    if counts is not None:
+        x, counts, ended = (each[counts > 0] for each in (x, counts, ended))
+    return _Sample(name, x, counts, None if ended.all() else ended, (low, high))
 
 
 def _in_json(values: Any) -> Any:
@@ -119,34 +140,39 @@ def _in_json(values: Any) -> Any:
 
 def _report(sample: _Sample, arguments: argparse.Namespace) -> dict[str, Any]:
     """What `--json` prints, but for the warnings. This also draws the picture."""
-    (name, x, ended, support), alpha, step = sample, arguments.alpha, arguments.resolution
+    (name, x, counts, ended, support), alpha, step = sample, arguments.alpha, arguments.resolution
     given, is_censored = {"support": support, "resolution": step}, ended is not None
+    ends, watched, n = Support(support, step), arguments.watched, total(x, counts)
     if is_censored and arguments.smooth:
         raise ValueError("--smooth cannot take censored waits. Leave it out, or --observed.")
 
     def band_at(places: np.ndarray) -> Any:
-        return jm.confidence_band(x, places, alpha, is_censored, observed=ended, **given)
+        return band_of_counts(x, counts, places, alpha, is_censored, ends, ended, watched)
 
-    fit = jm.grenander(x, observed=ended, **given)
-    at = np.unique(np.quantile(x if ended is None else x[ended], _SHOWN, method="inverted_cdf"))
+    fit = jm.grenander(x, weights=counts, observed=ended, watched=watched, **given)
+    each = np.ones(len(x)) if counts is None else counts
+    held = each if ended is None else each * ended
+    at = np.unique(np.quantile(x, _SHOWN, method="inverted_cdf", weights=held))
     lower, upper = map(np.asarray, band_at(at := (at + step / 2).clip(max=support[1])))
     if (crossed := lower > upper).any():
         lower, upper = np.where(crossed, np.nan, [lower, upper])
         warn(_CROSSED.format(at[crossed][0]))
-    report = {"n": len(x), "alpha": alpha, "rejected": None, "p_value": None, "where": None} | given
+    report = {"n": n, "alpha": alpha, "rejected": None, "p_value": None, "where": None} | given
     report |= {"breakpoints": fit.breakpoints, "heights": fit.heights}
     report |= {"at": at, "fit": np.exp(fit.log_prob(at)), "lower": lower, "upper": upper}
     if ended is None:
-        test = jm.monotonicity_test(x, alpha, **given)
+        test = shape_of_counts(x, counts, alpha, ends)
         report |= test._asdict() | ({} if test.rejected else {"where": None})
     else:
         reach = fit.support[1]
-        report |= {"censored": (~ended).sum(), "reach": reach, "mass": fit.cdf(reach)}
+        report |= {"censored": int(each[~ended].sum()), "reach": reach, "mass": fit.cdf(reach)}
+        report |= {"watched": watched} if step else {}
     if arguments.smooth:
         smooth = fit.smoothed()
         report |= {"smooth": np.exp(smooth.log_prob(at)), "bandwidth": smooth.bandwidth}
         report["start"] = np.exp(smooth.log_prob(support[0]))
-        report["start_interval"] = smooth.start_interval(len(x), alpha)
+        report["start_interval"] = smooth.start_interval(n, alpha, _STEEPNESS)
+        report["steepness"] = _STEEPNESS
     if arguments.plot:
         figure, (ax,) = plots.panels(1)
         places = np.linspace(support[0], float(fit.support[1]), _DRAWN)[int(is_censored) :]
@@ -161,11 +187,31 @@ def _report(sample: _Sample, arguments: argparse.Namespace) -> dict[str, Any]:
     return report
 
 
+def _say_start(report: dict[str, Any], low: float) -> None:
+    (lower, upper), name = report["start_interval"], f"f({low:g})"
+    condition = f"the height falls by at most {report['steepness']:g}% for each 1% of the mass"
+    most = f"It is also at most {upper:.4g}, if from the start {condition} (a steepness of"
+    most += f" {report['steepness']:g}).\nThe data cannot confirm that condition."
+    if upper < lower:
+        most = f"It has no upper limit, since the data refute the condition that {condition}."
+    elif upper == math.inf:
+        most = f"These data give it no upper limit, even if {condition}."
+    print(
+        f"Smoothed with a bandwidth of {report['bandwidth']:.4g}, {name} is {report['start']:.4g}."
+        f"\nWith a chance of at least {1 - report['alpha']:g}, {name} is at least {lower:.4g}."
+        f"\n{most}"
+    )
+
+
 def _say(sample: _Sample, report: dict[str, Any]) -> None:
     (low, high), sure = sample.support, f"{1 - report['alpha']:g}"
     choices.say(
         f"Read {report['n']:,} values from {sample.name}, on a support from {low:g} to {high:g}."
     )
+    if step := report["resolution"]:
+        print(f"The values are taken as rounded down, so each x stands for [x, x + {step:g}).")
+    if "watched" in report:
+        print(f"A censored wait is taken as watched for {report['watched']:g} of its last step.")
     print(f"The fit has {len(report['heights']):,} pieces. If the density decreases,", end=" ")
     if sample.ended is None:
         print(f"the band holds it everywhere\nwith a chance of at least {sure}.\n")
@@ -187,12 +233,7 @@ def _say(sample: _Sample, report: dict[str, Any]) -> None:
             " waits have ended. They say nothing of later times."
         )
     if "start" in report:
-        lower, upper = report["start_interval"]
-        print(
-            f"Smoothed with a bandwidth of {report['bandwidth']:.4g}, f({low:g}) is"
-            f" {report['start']:.4g}. If it is finite, it lies between\n{lower:.4g} and {upper:.4g}"
-            f" with a chance of about {sure}."
-        )
+        _say_start(report, low)
     elif not report["resolution"]:
         remedy = ": for that, pass --smooth" * (sample.ended is None)
         print(f"The fit's height at {low:g} is too high, and is no estimate of f({low:g}){remedy}.")

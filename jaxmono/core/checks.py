@@ -81,7 +81,9 @@ def extremes(array: Any) -> tuple[Any, Any]:
 
 @jax.jit
 def _ends(array: Array) -> Array:
-    return jnp.stack([array.min(), array.max()])
+    ends = jnp.stack([array.min(), array.max()])
+    # A minimum across devices can lose a NaN.
+    return jnp.where(jnp.isnan(array).any(), jnp.nan, ends) if array.dtype.kind == "f" else ends
 
 
 def require_within(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) -> np.ndarray:

@@ -43,6 +43,8 @@ class Module:
         del cls.__setattr__, cls.__delattr__
         if cls._writer not in (None, cls):
             cls.__init__ = _extended_constructor(cls)  # type: ignore[method-assign]
+        elif cls._writer and is_ours(cls):
+            _declare_arguments(cls)
         _register(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -102,6 +104,21 @@ def _extended_constructor(cls: Any) -> Callable[..., None]:
             values[0].__post_init__()
 
     return __init__ if new or finishes else cls._writer.__init__
+
+
+def _declare_arguments(cls: Any) -> None:
+    """Have `dataclasses.replace` pass a hand-written constructor its own arguments."""
+    parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+    names = [one.name for one in parameters if one.kind == one.POSITIONAL_OR_KEYWORD]
+    fields = {field.name: field for field in dataclasses.fields(cls)}
+    for name in fields.keys() - set(names):
+        fields[name] = copy.copy(fields[name])
+        fields[name].init = False
+    # The other arguments are read from the properties of the same names.
+    others: Any = [(name, dataclasses.InitVar, None) for name in names if name not in fields]
+    cls.__dataclass_fields__ = (
+        fields | vars(dataclasses.make_dataclass("_", others))["__dataclass_fields__"]
+    )
 
 
 def _register(cls: Any) -> None:

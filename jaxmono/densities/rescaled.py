@@ -57,7 +57,25 @@ class Interval(Module):
         return jnp.clip(x, low, high)
 
 
-class Rescaled(Density):
+class OnInterval:
+    """The settings of a density or an estimator that has been moved to an interval."""
+
+    interval: Interval
+
+    @property
+    def low(self) -> ArrayLike:
+        return self.interval.low
+
+    @property
+    def high(self) -> ArrayLike:
+        return self.interval.high
+
+    @property
+    def reflect(self) -> bool:
+        return self.interval.reflect
+
+
+class Rescaled(Density, OnInterval):
     """A density moved from [0, 1] to [low, high]; with `reflect`, mirrored so that it rises.
 
     Args:
@@ -78,9 +96,6 @@ class Rescaled(Density):
     def __init__(self, density: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
         require_unit("density", density)
         self._set(density=density, interval=Interval(low, high, bool(reflect)))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"density": self.density, **self.interval._arguments()}
 
     @property
     def _unit(self) -> Density:

@@ -13,12 +13,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import at_least_tiny, is_concrete, log_or_minus_infinity, trailing
+from jaxmono.core.containers import warn
+from jaxmono.core.numerics import (
+    at_least_tiny,
+    is_concrete,
+    is_readable,
+    log_or_minus_infinity,
+    trailing,
+)
 from jaxmono.densities.base import Density, batch_of
+from jaxmono.densities.start_limits import start_limits
 from jaxmono.kernels.plain.groups import group_sums, packed
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan
 
@@ -109,27 +116,41 @@ class Smoothed(Density):
         steps, t, ramp, _ = self._parts(x, term)
         return jnp.clip(steps + ramp * (1 - (1 - t) ** 5 * (8 + 5 * t + t * t) / 8), 0, 1)
 
-    def start_interval(self, n: ArrayLike, alpha: ArrayLike = 0.05) -> Array:
-        """Approximate limits on the density at its support's start, such as f(0).
+    def start_interval(
+        self, n: ArrayLike, alpha: ArrayLike = 0.05, steepness: ArrayLike = 5.0
+    ) -> Array:
+        """Limits on the density at its support's start, such as f(0), for any size of sample.
 
-        They are for a density that is finite and smooth there, and for the default bandwidth or a
-        smaller one. They do not hold if the density has a pole.
+        The lower limit needs only that the density decreases. No sample can rule out a narrow
+        spike at the start, so the upper limit needs a condition: from the start, the height falls
+        by at most `steepness` per cent for each per cent of the mass. Data can refute that, and
+        then the limits cross, with a warning. They can never confirm it.
+
+        The fit must be one to independent values or their counts, with no bounds and no extended
+        tail. The limits come from its steps, so the bandwidth plays no part.
 
         Args:
             n: how many independent observations were fitted.
-            alpha: the chance that they may miss, in (0, 1).
+            alpha: the chance that the limits may miss, in (0, 1).
+            steepness: the L for which f(x) >= f(0) (1 - L F(x)) at every x. An exponential density
+                has L = 1, and a pole has no finite L.
 
         Returns:
-            [..., 2]: the lower limit and the upper.
+            [..., 2]: the lower limit and the upper, which is infinite for a small sample.
         """
         checks.require_level(alpha)
         checks.require_scalar("n", n, lambda n: n >= 1, "Pass the number of observations.")
-        height = jnp.exp(self.log_prob(self.support[0]))
-        count, level = (jnp.asarray(value).astype(height.dtype) for value in (n, alpha))
-        # The variance of log f(0) is at most 4 over the number of points in a bandwidth.
-        margin = -ndtri(level / 2) * 2 / jnp.sqrt(count * (self.bandwidth * height))
-        logs = jnp.stack([-margin - self.hidden / 4, margin + self.hidden], axis=-1)
-        return height[..., None] * jnp.exp(logs)
+        remedy = "Choose a positive finite number. An exponential density needs 1."
+        checks.require_scalar("steepness", steepness, lambda s: (s > 0) & (s < math.inf), remedy)
+        size = float(n) if is_concrete(n) else n  # type: ignore[arg-type]
+        limits = start_limits(self.edges, self.masses, size, checks.log_of(alpha), steepness)
+        if is_readable(limits) and (np.diff(limits) < 0).any():
+            warn(
+                "The lower limit on the starting height lies above the upper one. So the density"
+                f" falls more steeply than steepness={float(steepness):g} allows, as it does at a"  # type: ignore[arg-type]
+                " pole or a heap. Only the lower limit holds."
+            )
+        return limits
 
 
 def _merged(edges: Array, masses: Array, size: int) -> tuple[Array, Array]:

@@ -68,6 +68,8 @@ class ChangePoint(Module):
         checks.require_scalar(
             "time", time, lambda t: (t >= 0) & (t % 1 == 0), remedy, rounded=False
         )
+        # `dataclasses.replace` passes the fields as they are kept.
+        before, after = (s.value if isinstance(s, Carrier) else s for s in (before, after))
         before, after = Carrier(checked(before, "before")), Carrier(checked(after, "after"))
         with eagerly(time):
             self._set(before=before, after=after, time=jnp.asarray(time).astype(jnp.int32))

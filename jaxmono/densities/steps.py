@@ -82,7 +82,7 @@ class StepDensity(Density):
         """Convolve the steps with a kernel, which gives a smooth density that still decreases.
 
         A Grenander fit's height at the start of its support is too high, however large the sample.
-        The smooth density's is consistent, and its `start_interval` gives limits on it.
+        The smooth density's is consistent, and its `start_interval` gives limits on f(0).
 
         Args:
             bandwidth: the kernel's half-width, in the data's units. By default it is chosen from
@@ -161,7 +161,7 @@ class CensoredSteps(RoundedSteps):
     are NaN, as is `quantile` above the mass that the fit reaches.
     """
 
-    unseen: Array  # [..., 1]: the mass beyond the support, which is 0 if the longest wait ended
+    unseen: Array  # [..., 1]: the mass beyond the support, which is 0 unless some wait was cut off
     _ROWS = (*RoundedSteps._ROWS, "unseen")
 
     def _where_known(self, x: Values, values: Array) -> Array:

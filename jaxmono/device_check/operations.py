@@ -98,7 +98,8 @@ def _fits() -> dict[str, Job]:
         "local FDR": Job(lambda x: jm.local_fdr(x, 1.0).local_fdr),
         "band": Job(lambda x: jnp.stack(jm.confidence_band(x, _PLACES))),
         "pointwise band": Job(intervals),
-        "shape test": Job(lambda x: jm.monotonicity_test(x).p_value),
+        # Around the tiniest points, float64 has room for more pairs of cells than float32 has.
+        "shape test": Job(lambda x: jm.monotonicity_test(jnp.maximum(x, 2.0**-60)).p_value),
     }
 
 

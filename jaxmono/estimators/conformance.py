@@ -1,7 +1,7 @@
 """Checks that an estimator bets a density, without which no risk or level means anything."""
 
 import contextlib
-import weakref
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,21 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import bin_masses, default_float, is_concrete
+from jaxmono.core.numerics import bin_masses, default_float, is_eager
 from jaxmono.core.pytree import has_user_code, is_ours
 from jaxmono.densities.foreign import as_density
 from jaxmono.densities.quadrature import on_cells
 from jaxmono.estimators.interface import Estimator, _Adapter, as_estimator, start
 from jaxmono.estimators.parts import parts
-from jaxmono.kernels.runtime.sharding import compiled, scan
+from jaxmono.kernels.runtime.sharding import compiled, repeat, scan
 
 # A stream from a falling density, in no order.
-_STREAM = (np.arange(1, 25) * 0.618034 % 1) ** 2
+_STREAM = (np.arange(1, 1001) * (math.sqrt(5) - 1) / 2 % 1) ** 2
+_STATES = 0, 3, 10, 30, 100, 300, 1000  # observations, after which the whole density is checked
 # Quadrature is this far out at worst, where it does not know of a density's jumps.
 _MASS_TOLERANCE = 5e-3
 _SCORE_TOLERANCE = 1e-3
-
-_passed = weakref.WeakSet[type]()
 
 
 class _Bet(NamedTuple):
@@ -47,11 +46,15 @@ def _stream(estimator: Estimator) -> tuple[Any, Array]:
     return state, x.astype(default_float())
 
 
-@compiled(static=(1,))
-def _cells(estimator: Estimator, seen: int) -> tuple[Array, Array]:
+@compiled()
+def _cells(estimator: Estimator, seen: np.int32) -> tuple[Array, Array]:
     """After so many observations: each cell's width, and its mass by `update` and by `density`."""
     state, x = _stream(estimator)
-    state = scan(estimator.update, state, x[:seen])[0] if seen else state
+
+    def advance(now: tuple[Any, Array]) -> tuple[Any, Array]:
+        return estimator.update(now[0], x[now[1]])[0], now[1] + 1
+
+    state = repeat(seen, advance, (state, jnp.int32(0)))[0]
     density = estimator.density(state)
     bet = _Bet(estimator, state, as_density(density).support)
     edges, views, logs = on_cells(bet, density if hasattr(density, "log_prob") else bet)
@@ -82,7 +85,9 @@ def _kind(estimator: Estimator) -> type:
 
 def _require_one_density(estimator: Estimator, seen: int) -> bool:
     """Require that a state's scores are its density's, and say whether that density rises."""
-    widths, (scored, stated) = (np.asarray(part, float) for part in _cells(estimator, seen))
+    widths, (scored, stated) = (
+        np.asarray(part, float) for part in _cells(estimator, np.int32(seen))
+    )
     if not abs(scored.sum() - 1) <= _MASS_TOLERANCE:
         raise ValueError(_wrong_mass(_name(estimator), seen, scored.sum()))
     if not (distance := abs(scored - stated).sum()) <= _SCORE_TOLERANCE:
@@ -117,8 +122,25 @@ def _require_one_answer(estimator: Estimator) -> None:
             )
 
 
+def _require_no_peeking(estimator: Estimator) -> None:
+    """At every step, and not only at the few whose whole density is checked."""
+
+    def step(state: Any, x: Array) -> tuple[Any, Array]:
+        after, score = estimator.update(state, x)
+        return after, jnp.stack([score, estimator.density(state).log_prob(x)])
+
+    scores, stated = np.asarray(scan(step, *_stream(estimator))[1]).T
+    if not (agree := np.isclose(scores, stated, _SCORE_TOLERANCE, _SCORE_TOLERANCE)).all():
+        place = agree.argmin()
+        raise ValueError(
+            f"{_name(estimator)}.update scores observation {place + 1} as {scores[place]:.6g}, but"
+            f" the density before it gives {stated[place]:.6g}. It must score x by the old state,"
+            " before it learns from x."
+        )
+
+
 def check_estimator(estimator: Any) -> None:
-    """Check an estimator of your own on a short stream, and raise `ValueError` if it is wrong.
+    """Check an estimator of your own on 1,000 points, and raise `ValueError` if it is wrong.
 
     At several states, the scores of `update` must make a density that integrates to 1, and that
     must be the one that `density` gives. `update`, `extend` and `log_likelihoods` must agree. It
@@ -136,7 +158,8 @@ def check_estimator(estimator: Any) -> None:
     estimator = as_estimator(estimator)
     try:
         _require_one_answer(estimator)
-        rising = [seen for seen in (0, 3, _STREAM.size) if _require_one_density(estimator, seen)]
+        rising = [seen for seen in _STATES if _require_one_density(estimator, seen)]
+        _require_no_peeking(estimator)
     except TypeError as error:
         raise ValueError(
             f"{_name(estimator)} cannot run under jit, vmap and scan: {str(error).splitlines()[0]}"
@@ -150,21 +173,19 @@ def check_estimator(estimator: Any) -> None:
 
 
 def warn_if_invalid(estimator: Any, may_lose_mass: bool = True) -> None:
-    """Run the cheapest check on each part that is a user's, until its class has passed once.
+    """Run the cheapest check on each part that is a user's.
 
+    A pass is not remembered, since another setting of the same class may fail.
     A test stays valid with a calibrator that has too little mass, but a risk is then wrong.
     """
     if not has_user_code(estimator):
         return
     for part in parts(as_estimator(estimator)):
         kind = _kind(part)
-        # Under `jit`, even a constant comes back traced from `device_put`.
-        if is_ours(kind) or kind in _passed or not is_concrete(part, jax.device_put(0)):
+        if is_ours(kind) or not is_eager(part):
             continue
         mass = 1.0
         with contextlib.suppress(Exception):  # If it matters, the caller will meet it too.
-            mass = float(np.asarray(_cells(part, 3)[1][0]).sum())
-        if abs(mass - 1) <= _MASS_TOLERANCE:
-            _passed.add(kind)
-        elif mass > 1 or (mass < 1 and not may_lose_mass):
+            mass = float(np.asarray(_cells(part, np.int32(3))[1][0]).sum())
+        if mass > 1 + _MASS_TOLERANCE or (mass < 1 - _MASS_TOLERANCE and not may_lose_mass):
             warn(f"{_wrong_mass(kind.__name__, 3, mass)} Until then no risk or level is right.")

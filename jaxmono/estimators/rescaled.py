@@ -10,13 +10,13 @@ from jaxmono import densities
 from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
-from jaxmono.densities.rescaled import Interval
+from jaxmono.densities.rescaled import Interval, OnInterval
 from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator, StateT, as_estimator, from_the_start, start
 from jaxmono.kernels.runtime.sharding import over_streams, scan
 
 
-class Rescaled(Estimator[StateT]):
+class Rescaled(Estimator[StateT], OnInterval):
     """Estimate a monotone density on [low, high] with an estimator for [0, 1].
 
     The inner estimator's bounds and experts stay on the scale of [0, 1].
@@ -38,9 +38,6 @@ class Rescaled(Estimator[StateT]):
 
     def __init__(self, estimator: Any, low: ArrayLike, high: ArrayLike, reflect: bool = False):
         self._set(estimator=as_estimator(estimator), interval=Interval(low, high, bool(reflect)))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"estimator": self.estimator, **self.interval._arguments()}
 
     def to_unit(self, x: Values) -> Array:
         """Observations as the inner estimator sees them."""

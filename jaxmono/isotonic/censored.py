@@ -1,27 +1,27 @@
 """The Grenander fit to waits of which some were cut off before they ended.
 
-It is the slope of the least concave majorant of the Kaplan–Meier curve. So it is the fit that has
-the curve's jumps for weights, scaled by the mass that the curve reaches.
+It is the decreasing density under which they are most likely. A wait that ended counts by the
+density there, and one that was cut off by the chance of lasting longer.
 
 Reference: Huang and Wellner, "Estimation of a monotone density or monotone hazard under random
 censoring".
 """
 
-import math
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
 from jaxmono.core.numerics import Values, is_concrete, within_reach
 from jaxmono.densities.steps import CensoredSteps
 from jaxmono.densities.support import Support
-from jaxmono.isotonic.fitting import fit_samples, from_steps, relative
+from jaxmono.isotonic.fitting import from_steps, just_above, relative
+from jaxmono.kernels.plain.censored_pieces import censored_pieces
 from jaxmono.kernels.plain.running import running_sum
-from jaxmono.kernels.plain.sorting import in_order_with
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 
 
@@ -41,55 +41,64 @@ def checked_flags(observed: Values | None, x: Any) -> Any:
     return ended if x.shape[-1] else None
 
 
-def _kaplan_meier(ends: Array, cuts: Array) -> tuple[Array, Array]:
-    """The curve's jumps [n] and the mass beyond it, from the weights that end or are cut off [n].
+def require_watched(watched: ArrayLike) -> None:
+    remedy = "Pass the share of its last step for which a censored wait was watched, in [0, 1]."
+    checks.require_scalar("watched", watched, checks.in_unit_interval, remedy)
 
-    The first of a tie has all of its weight, so a wait that was cut off outlasts those that end.
+
+def fit_one(
+    x: Array, ended: Array, weights: Array, watched: ArrayLike, support: Support
+) -> tuple[CensoredSteps, Array]:
+    """The fit to a sample [n] within `Support.in_steps`, and the weight that ended in each bin.
+
+    It is padded to n + 1 bins.
     """
-    at_risk = running_sum((ends + cuts)[::-1])[::-1]
-    outlasting = jnp.append(at_risk[1:], 0) + cuts
-    goes_on = outlasting > 0
-    falls = jnp.log1p(jnp.where(goes_on, ends, 0) / jnp.where(goes_on, outlasting, 1))
-    before = jnp.exp(-jnp.pad(running_sum(falls), (1, 0)))
-    jumps = before[:-1] * (ends / jnp.where(at_risk > 0, at_risk, 1))
-    return jumps, jnp.where(((ends > 0) & ~goes_on).any(), 0, before[-1])
-
-
-def fit_one(x: Array, ended: Array, weights: Array, support: Support) -> CensoredSteps:
-    """The fit to a sample [n] within `Support.in_steps`, padded to n + 1 bins."""
-    x, bad = support.made_safe(x)
+    (x, bad), (low, high, step) = support.made_safe(x), support.numbers(x.dtype)
+    watched = jnp.asarray(watched).astype(x.dtype)
     bad |= ~(((ended == 0) | (ended == 1)) & (weights >= 0) & (weights < jnp.inf)).all()
-    weights = relative(jnp.where(bad, 1, weights))
-    (ordered, ends), (_, cuts) = (
-        in_order_with(x, jnp.where(ended == flag, weights, 0), support.is_positive)
-        for flag in (1, 0)
+    bad |= ~(checks.in_unit_interval(watched) & (ended * weights > 0).any())
+    ended, weights = bad | (ended == 1), jnp.where(bad, 1, weights)
+    # The density is flat within a step, so a wait that ended there counts as if at the step's end.
+    least, shares = just_above(low, x.max() - low), relative(weights)
+    times = jnp.minimum(x + step * jnp.where(ended, 1, watched), high)
+    times, rows = (
+        jnp.where(times >= least, times, least),
+        jnp.where(jnp.stack([ended, ~ended]), shares[None], 0),
     )
-    jumps, unseen = _kaplan_meier(ends, cuts)
-    _, high, step = support.numbers(x.dtype)
-    # The values are in steps already, and stay so.
-    plain = support._with(resolution=0.0, is_rounded=False)
-    tops = jnp.minimum(ordered + step, high)
-    fit = fit_samples(tops, jumps, 0.0, math.inf, plain, False, None)
+    ends, odds, events = censored_pieces(times, *rows, low, is_positive=support.is_positive)
+
+    is_real, goes_on = events > 0, odds > 0
+    falls = jnp.where(is_real & goes_on, jnp.log1p(1 / jnp.where(goes_on, odds, 1)), 0)
+    log_lasting = -jnp.pad(running_sum(falls), (1, 0))
+    widths = jnp.where(is_real, jnp.diff(ends, prepend=low), 1)
+    logs = jnp.where(is_real, log_lasting[:-1] - jnp.log1p(odds) - jnp.log(widths), -jnp.inf)
+    unseen = jnp.where(goes_on.all(), jnp.exp(log_lasting[-1:]), 0)
     # From the last wait that ended to the last that was seen at all, the height is 0.
-    reach = jnp.maximum(tops.max(where=ends + cuts > 0, initial=-jnp.inf), fit.breakpoints[1])
-    is_tail = jnp.pad(fit.log_heights == -jnp.inf, (1, 0)) & (unseen > 0)
-    logs = fit.log_heights + jnp.where(bad, jnp.nan, jnp.log(jumps.sum()))
-    edges, unseen = jnp.where(is_tail, reach, fit.breakpoints), unseen[None]
-    return CensoredSteps(edges, logs, is_rounded=0 * unseen, unseen=unseen)
+    seen = jnp.minimum(x + jnp.where(ended | (watched > 0), step, 0), high)
+    reach = jnp.maximum(seen.max(where=weights > 0, initial=-jnp.inf), ends[-1])
+    end = jnp.where((unseen[0] > 0) | (high == jnp.inf), reach, high)
+    fit = CensoredSteps(
+        jnp.concatenate([low[None], jnp.where(is_real, ends, end), end[None]]),
+        jnp.where(bad, jnp.nan, jnp.append(logs, -jnp.inf)),
+        is_rounded=0 * unseen,
+        unseen=jnp.where(bad, 1, unseen),
+    )
+    return fit, jnp.append(events, 0) * (weights.sum() / shares.sum())
 
 
 @compiled(batch=lambda x, *_: streams(x))
-def _fit_samples(x: Array, ended: Array, weights: Array, support: Support) -> CensoredSteps:
+def _fit_samples(
+    x: Array, ended: Array, weights: Array, watched: ArrayLike, support: Support
+) -> CensoredSteps:
     rows = (jnp.broadcast_to(row.astype(x.dtype), x.shape) for row in (ended, weights))
-    fit = over_streams(partial(fit_one, support=support.in_steps()), x, *rows)
+    fit = over_streams(partial(fit_one, watched=watched, support=support.in_steps()), x, *rows)[0]
     return fit._with(**vars(from_steps(fit, support))) if support.is_rounded else fit
 
 
-def fitted(x: Any, ended: Any, weights: Any, support: Support) -> CensoredSteps:
+def fitted(x: Any, ended: Any, weights: Any, watched: ArrayLike, support: Support) -> CensoredSteps:
     """The fits to checked samples [..., n], with any number of bins to spare."""
-    rows = ended, np.ones((), x.dtype) if weights is None else weights
+    rows = [ended, np.ones((), x.dtype) if weights is None else weights]
     wide, length = lengths.padded(x) if is_concrete(rows) else (x, None)
     if length is not None:
-        ended, weights = (lengths.padded(np.broadcast_to(row, x.shape), 0)[0] for row in rows)
-        return _fit_samples(wide, ended, weights, support)
-    return _fit_samples(x, *rows, support)
+        rows = [lengths.padded(np.broadcast_to(row, x.shape), 0)[0] for row in rows]
+    return _fit_samples(wide, *rows, watched, support)

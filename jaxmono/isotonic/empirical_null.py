@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import erfc, ndtr
 
 from jaxmono.core import checks, lengths, plots
-from jaxmono.core.containers import along_time, warn, warn_if_blurred
+from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import (
     Values,
@@ -21,9 +21,10 @@ from jaxmono.core.numerics import (
     within_reach,
 )
 from jaxmono.core.printing import described
+from jaxmono.kernels.plain.running import running_sum
 from jaxmono.kernels.plain.sorting import sort_signed
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, repeat, streams
-from jaxmono.safeguards.doubt import DataWarning
+from jaxmono.safeguards import nulls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,9 +32,8 @@ if TYPE_CHECKING:
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _NEWTON_STEPS = 10
 _NORMAL_QUARTILES = 1.3489795  # the distance between them, in standard deviations
-_FEWEST, _FEW, _LOW_SHARE = 10, 200, 0.8
+_FEWEST = 10
 _HEAP = 3  # equal scores, which show that the scores were rounded
-_MOST_TIED = 0.1  # of the scores, at the centre. Steps of a quarter of the scale give that.
 
 
 class _Fit(NamedTuple):
@@ -102,16 +102,35 @@ def _cut_normal(moments: Array, reach: Array) -> tuple[Array, Array]:
     return a * variance, jnp.sqrt(variance)
 
 
-def _upper_edge(z: Array, edge: Array) -> Array:
-    """A window's edge. Beside a heap of rounded scores, it moves to where their step ends."""
+def _upper_edge(z: Array, edge: Array) -> tuple[Array, Array]:
+    """A window's edge, and the step to which the scores there were rounded, or 0.
+
+    Beside a heap of rounded scores, the edge moves to where their step ends.
+    """
     last, beyond = z.max(where=z <= edge, initial=-jnp.inf), z.min(where=z > edge, initial=jnp.inf)
     are_heaps = ((z == last).sum() >= _HEAP) & ((z == beyond).sum() >= _HEAP)
-    return jnp.where(are_heaps & jnp.isfinite(beyond - last), (last + beyond) / 2, edge)
+    last, beyond = jnp.where(
+        are_heaps & jnp.isfinite(beyond - last), jnp.stack([last, beyond]), edge
+    )
+    return (last + beyond) / 2, beyond - last
 
 
-def _one_table(z: Array, length: Array | None) -> _Fit:
-    """Padding is infinite, and so lies outside every window."""
-    n = lengths.size(z, length)
+def _spare_zeros(z: Array, n: Array) -> Array:
+    """[n]: the zeros beyond the count of their commoner neighbour, if clearly too many."""
+    neighbours = z.max(where=z < 0, initial=-jnp.inf), z.min(where=z > 0, initial=jnp.inf)
+    usual = jnp.maximum(*(((z == one) & jnp.isfinite(z)).sum() for one in neighbours)).astype(
+        z.dtype
+    )
+    zeros = running_sum((z == 0).astype(z.dtype))
+    are_too_many = zeros[-1] - usual > jnp.maximum(3 * jnp.sqrt(zeros[-1] + usual), usual / 10)
+    # Scores that were rounded coarsely have a peak at 0 of their own.
+    return (z == 0) & (zeros > usual) & are_too_many & (usual < nulls.MOST_TIED * n)
+
+
+def _one_table(scores: Array, length: Array | None) -> tuple[_Fit, nulls.Window]:
+    """Padding is infinite, and so lies outside every window. Spare zeros become padding."""
+    is_spare = _spare_zeros(scores, n := lengths.size(scores, length))
+    z, n = jnp.where(is_spare, jnp.inf, scores), n - (spare := is_spare.sum().astype(n.dtype))
     places = (n - 1) * jnp.array([0.25, 0.5, 0.75], z.dtype)
     ordered, index = sort_signed(jnp.nan_to_num(z)), places.astype(jnp.int32)
     low, centre, high = ordered[index] + places % 1 * (ordered[index + 1] - ordered[index])
@@ -119,49 +138,29 @@ def _one_table(z: Array, length: Array | None) -> _Fit:
     # A window reaches so many scales from the centre. This is Efron's rule.
     reach = jnp.maximum(4.3 * jnp.exp(-0.26 * jnp.log10(n)), 1)
     for _ in range(2):
-        low, high = -_upper_edge(-z, reach * scale - centre), _upper_edge(z, centre + reach * scale)
+        (low, below), (high, above) = (
+            _upper_edge(s * z, s * centre + reach * scale) for s in (-1, 1)
+        )
+        low, step = -low, jnp.minimum(below, above)
         inside, middle, half = (z >= low) & (z <= high), (low + high) / 2, (high - low) / 2
         x, count = (jnp.where(inside, z, middle) - middle) / half, inside.sum().astype(z.dtype)
-        mean, spread = _cut_normal(jnp.stack([x.sum(), (x * x).sum()]) / count, reach)
+        first, second = x.sum() / count, (x * x).sum() / count
+        # Before rounding, a step's scores were spread over it, and leaned towards the centre.
+        lean, offset = (step / scale) ** 2 / 12, (centre - middle) / half
+        second += (step / half) ** 2 / 12 - 2 * lean * (second - offset * first)
+        mean, spread = _cut_normal(jnp.stack([first - lean * (first - offset), second]), reach)
         centre, scale = middle + half * mean, half * spread
     share = count / n / (ndtr((1 - mean) / spread) - ndtr((-1 - mean) / spread))
-    distances = abs(jnp.where(is_finite := jnp.isfinite(z), z, 0) - centre) / scale
+    distances = abs(jnp.where(is_finite := jnp.isfinite(scores), scores, 0) - centre) / scale
     p = at_least_tiny(erfc(distances / math.sqrt(2)) * is_finite.astype(z.dtype))
     fit = _Fit(centre, scale, jnp.minimum(share, 1), p)
-    return jax.tree.map(lambda part: jnp.where(jnp.isnan(z).any(), jnp.nan, part), fit)
+    fit = jax.tree.map(lambda part: jnp.where(jnp.isnan(z).any(), jnp.nan, part), fit)
+    return fit, nulls.Window(low, high, spare)
 
 
 @compiled(batch=lambda z, _: streams(z))
-def _fit_tables(z: Array, length: Any) -> _Fit:
+def _fit_tables(z: Array, length: Any) -> tuple[_Fit, nulls.Window]:
     return over_streams(lambda table: _one_table(table, length), z)
-
-
-def _look_for_faults(z: Any, fit: _Fit) -> None:
-    centre, scale, share = map(np.asarray, fit[:3])
-    remedy = (
-        "The middle of z is not shaped like a bell, so no normal null fits it. Pass signed"
-        " z-scores, of which most are null and not tied."
-    )
-    checks.require("The null's scale", scale, np.isfinite, remedy)
-    # The first table's distances from its centre, and how many should be within half a scale.
-    away = abs(np.asarray(z[index := (0,) * (z.ndim - 1)]) - centre[index]) / scale[index]
-    expected = away.size * share[index] * math.erf(0.5 / math.sqrt(2))
-    if ((np.asarray(z.min(axis=-1)) >= 0) & (centre < 2 * scale)).any():
-        doubt = "No z is negative. If these are p-values or sizes, pass signed z-scores."
-    elif away.size < _FEW:
-        doubt = f"z has only {away.size} scores, so its null is uncertain."
-    elif np.mean(away == away.min()) > _MOST_TIED:
-        doubt = "z is rounded so coarsely that its p-values may be too small."
-    elif share.min() < _LOW_SHARE:
-        doubt = (
-            f"The nulls' share comes out as {share.min():.2f}. Well under 0.9, effects are taken"
-            " for nulls, and the fitted null is not to be trusted."
-        )
-    elif abs(np.sum(away < 0.5) - expected) > max(4 * math.sqrt(expected), expected / 4):
-        doubt = "The middle of z is not shaped like the fitted normal. Look at its plot."
-    else:
-        return
-    warn(doubt, DataWarning)
 
 
 def empirical_null(z: Values) -> EmpiricalNull:
@@ -169,7 +168,8 @@ def empirical_null(z: Values) -> EmpiricalNull:
 
     Real null scores are often too wide or off centre, which makes false discoveries of them. This
     fits a normal by maximum likelihood to the scores near the middle. It needs a thousand or so, of
-    which about nine in ten or more are null.
+    which about nine in ten or more are null. Scores of exactly 0 that no null would give are left
+    out of the fit, and any other narrow heap is warned of. A broad heap cannot be told from a null.
 
     Reference: Efron, "Size, power and false discovery rates".
 
@@ -197,7 +197,12 @@ def empirical_null(z: Values) -> EmpiricalNull:
     if (n := scores.shape[-1]) < _FEWEST:
         raise ValueError(f"z has {n} scores, too few to fit a null to. Pass a thousand or so.")
     checks.require_exact_counts(n, scores.dtype)
-    fit = _fit_tables(*lengths.padded(scores, np.inf))
+    fit, window = _fit_tables(*lengths.padded(scores, np.inf))
     if is_readable(fit.scale) and scores.size:
-        _look_for_faults(within_reach(scores), fit)
+        remedy = (
+            "The middle of z is not shaped like a bell, so no normal null fits it. Pass signed"
+            " z-scores, of which most are null and not tied."
+        )
+        checks.require("The null's scale", fit.scale, np.isfinite, remedy)
+        nulls.warn_of_null(within_reach(scores), *fit[:3], window)
     return EmpiricalNull.of(*fit[:3], lengths.first(fit.p_values, n), scores)

@@ -93,7 +93,7 @@ _fit, _weighted_fit = (
 )
 
 
-def _just_above(low: Array, width: Array | float) -> Array:
+def just_above(low: Array, width: Array | float) -> Array:
     """The least point that is still above the low end once a width has been shrunk to 1."""
     fixed, gap = lax.stop_gradient(low), jnp.finfo(low.dtype).tiny * jnp.maximum(width, 1)
     least = lax.stop_gradient(jnp.maximum(jnp.nextafter(fixed, jnp.inf), fixed + gap))
@@ -115,6 +115,7 @@ def _fit_one(
     """The fit to a sample [n], whose weights are booleans if they only mark its padding."""
     low, high, step = support.numbers(x.dtype)
     bad = support.made_safe(jnp.stack([x.min(), largest := x.max()]))[1]
+    bad |= (jnp.isnan(x) | jnp.isnan(weights)).any()  # which a minimum across devices can lose
     operation: Callable[..., Any] = _fit if x.size > _MOST_SORTED else _pieces
     if weights.dtype != bool:
         bad |= ~((weights.min() >= 0) & (weights.max() > 0) & (weights.max() < jnp.inf))
@@ -124,13 +125,13 @@ def _fit_one(
     log_scale = jnp.where(bad, jnp.nan, 0).astype(x.dtype)
     if not support.is_unit:
         # A fit on a half-line ends at the largest point, unless `upper` leaves too little mass.
-        half_line, least = high == jnp.inf, _just_above(low, 1)
+        half_line, least = high == jnp.inf, just_above(low, 1)
         largest = jnp.where(largest + step < least, least, largest + step)
         largest = jnp.where(bad, jnp.finfo(x.dtype).max / 16, largest)  # to be NaN all the way
         high = jnp.where(half_line, jnp.maximum(largest, low + 1 / bounds.upper), high)
         bounds = _shrunk(bounds, high - low, half_line)
         log_scale -= jnp.where(half_line & extend_tail, jnp.nan, jnp.log(high - low))
-    placing = _Placing(low, high, step, _just_above(low, high - low), log_scale)
+    placing = _Placing(low, high, step, just_above(low, high - low), log_scale)
     kinds = {"is_unit": support.is_unit, "is_positive": support.is_positive}
     rows = operation(
         x, weights, bounds, placing, extend_tail, extend_tail=extend_tail, bins=bins, **kinds

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import warn_if_blurred
+from jaxmono.core.containers import warn_if_blurred, warn_if_misaligned
 from jaxmono.core.numerics import Values, as_float, is_concrete, is_eager, within_reach
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Ends, Support
@@ -88,6 +88,7 @@ def grenander(
     weights: Values | None = None,
     resolution: ArrayLike = 0.0,
     observed: Values | None = None,
+    watched: ArrayLike = 0.5,
 ) -> StepDensity:
     """The decreasing density under which a sample is most likely.
 
@@ -105,6 +106,10 @@ def grenander(
         observed: for censored waits, False where a wait had not ended when it was cut off at x.
             The cut-offs must be independent of the waits. The fit's `support` then ends at the
             largest x, and beyond it the fit is NaN. It cannot have bounds or an extended tail.
+        watched: for waits that are both rounded and censored, the share of its last step for which
+            a censored wait was still watched. A half suits cut-offs that fall anywhere in a step.
+            Pass 0 if x counts the whole steps that were completed when they came, or 1 if the last
+            step was watched to its end.
 
     Returns:
         A step density in the data's own units. On [0, 1] it is a `Histogram`, and elsewhere it has
@@ -120,24 +125,27 @@ def grenander(
         >>> print(fit.breakpoints, np.round(fit.heights, 3))
         [0. 2. 6.] [0.4  0.05]
     """
+    warn_if_misaligned(x=x, weights=weights, observed=observed)
     ends = Support(support, resolution)
     _require_room(lower, upper, ends)
+    censored.require_watched(watched)
     sample = ends.checked(x)
     if ends.is_half_line and extend_tail:
         raise ValueError("A half-line has no end to extend a tail to. Give the support an end.")
     if ends.is_half_line and not sample.shape[-1]:
         raise ValueError("x is empty, and a half-line has no uniform density. Pass some data.")
     weights = None if weights is None else _checked_weights(weights, sample)
-    warn_of_steps(sample, ends, weights)
+    ended = censored.checked_flags(observed, sample)
+    warn_of_steps(sample, ends, weights, ended)
     if ends.is_rounded and is_concrete(x, ends) and not ends.is_unit:
         # The breakpoints will be blurred too.
         warn_if_blurred("x", x if isinstance(x, Array) else checks.real_array("x", x))
-    if (ended := censored.checked_flags(observed, sample)) is None:
+    if ended is None:
         fit = _fitted(sample, weights, lower, upper, ends, bool(extend_tail))
     elif extend_tail or not is_concrete(lower, upper) or (lower, upper) != (0, math.inf):
         raise ValueError("A fit to censored waits takes no lower, upper or extend_tail.")
     else:
-        fit = censored.fitted(sample, ended, weights, ends)
+        fit = censored.fitted(sample, ended, weights, watched, ends)
     bins = max(sample.shape[-1], 1) + 1
     if is_concrete(fit.breakpoints, fit.log_heights):
         if upper == math.inf:

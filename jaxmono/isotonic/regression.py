@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import along_time, as_computed, warn_if_blurred
+from jaxmono.core.containers import along_time, as_computed, warn_if_blurred, warn_if_misaligned
 from jaxmono.core.numerics import (
     Values,
     as_float,
@@ -196,6 +196,7 @@ def isotonic_regression(
     flag = np.asarray(increasing) if is_concrete(increasing) else np.array(None)
     if flag.ndim or flag.dtype.kind not in "biu" or flag.item() not in (0, 1):
         raise ValueError(f"increasing is {increasing!r:.80}. Pass True or False.")
+    warn_if_misaligned(y=y, weights=weights, x=x)
     y = _checked_values(y)
     weights, zero = _checked_weights(weights, y)
     if x is not None:

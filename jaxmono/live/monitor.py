@@ -1,13 +1,14 @@
 """A sequential test as a small stateful object."""
 
 import math
+import sys
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmono.core import checks
-from jaxmono.core.containers import along_time, warn
+from jaxmono.core.containers import along_time, warn, warn_if_misaligned
 from jaxmono.core.numerics import Values
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.kernels.runtime.host import on_host
@@ -147,7 +148,7 @@ class Monitor:
     @property
     def p_value(self) -> float:
         """The anytime-valid p-value: 1 over the greatest wealth so far."""
-        return math.exp(self.log_p_value)
+        return max(math.exp(self.log_p_value), sys.float_info.min)
 
     @property
     def rejected(self) -> bool:
@@ -310,6 +311,7 @@ class Monitor:
             >>> monitor.n
             4
         """
+        warn_if_misaligned(values=values, times=times)
         array = _one_stream(values)
         labels = labelling.labels_of(values, times, len(array))
         if overlap and labels is None:

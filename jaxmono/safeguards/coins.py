@@ -3,21 +3,25 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmono.core.containers import warn
-from jaxmono.core.numerics import is_concrete, is_readable, within_reach
+from jaxmono.core.numerics import is_readable, is_remote, within_reach
 from jaxmono.safeguards import diagnostics
 from jaxmono.safeguards.doubt import DataWarning, Doubt
 
 # Of evidence, for each kind of fault. True coins give that much about once in 30,000 calls.
 _NATS = 8.6
 _MOST_VALUES = 2**20  # of a batch, whose first streams are looked at
+_GROWTH = 1.05  # from one length at which the first rows are compared with their share to the next
 _PARTS = 8  # of a stream, between which its share of heads may have changed
 _REORDER = "Put the rows in the order in which they came, or else shuffle them (--shuffle)."
+_RAMPED = "If the design changed the share on the way, pass two_sample_test each row's share."
 _GROUPED = Doubt(
     "The rows are sorted or grouped by arm, or the share that is treated changes along them, so the"
-    f" level does not hold. {_REORDER}",
+    f" level does not hold. {_RAMPED} If the rows were sorted, put them in the order in which they"
+    " came, or else shuffle them (--shuffle).",
     "the rows are sorted or grouped by arm",
 )
 _ALTERNATING = Doubt(
@@ -29,10 +33,17 @@ _SORTED = Doubt(
     f"The rows are sorted by outcome, which can hide an effect or reverse it. {_REORDER}",
     "the rows are sorted by outcome",
 )
+_DRIFTING = (
+    "The win share of all the rows lies outside the interval that neighbouring rows give, so the"
+    " outcomes drift along the rows. The interval was stretched to reach it, and its level does not"
+    " hold. The test's own level is not affected by drift."
+)
 _IN_RUNS = Doubt(
-    "Positive and negative differences come in runs, as they do if the rows are sorted or grouped."
-    f" The verdict may then speak only of the first rows. {_REORDER}",
-    "the rows are sorted or grouped",
+    "Positive and negative differences come in runs, so the level does not hold. If neighbouring"
+    " pairs are related, as in a time series, keep only pairs that are far enough apart to be"
+    " independent. If the rows were merely sorted, put them in the order in which they came, or"
+    " else shuffle them (--shuffle).",
+    "the rows are sorted or grouped, or the pairs are not independent",
 )
 
 
@@ -69,30 +80,71 @@ def _streams(array: Any) -> tuple[np.ndarray, float] | None:
     return np.asarray(rows), _NATS + math.log(len(rows))
 
 
-def _warn(found: np.ndarray, doubt: Doubt) -> None:
+def _warn(found: np.ndarray, doubt: str) -> None:
     """Warn of the first stream of [m] in which a fault was found."""
     if found.any():
         place = f"In stream {found.argmax()}: " * (len(found) > 1)
-        warn(Doubt(place + doubt, doubt.reason), DataWarning)
+        text = place + doubt
+        warn(Doubt(text, doubt.reason) if isinstance(doubt, Doubt) else text, DataWarning)
+
+
+def _drift(heads: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For streams [m, n]: the most evidence that some first rows had another share, and how many.
+
+    It is a lower bound on the log-wealth of a bet on the running share, which is Krichevsky and
+    Trofimov's. So by Ville's inequality, true coins give x nats with a chance of at most exp(-x).
+    """
+    n = heads.shape[1]
+    counts = np.unique(np.geomspace(1, n, 2 + int(math.log(n, _GROWTH))).round().astype(int))
+
+    def so_far(terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms, np.r_[0, counts[:-1]], axis=1, dtype=float).cumsum(axis=1)
+
+    totals = so_far(heads)
+    if shares.size == 1:
+        stated = _log_likelihood(totals, counts, shares)
+    else:
+        stated = so_far(np.log(np.where(heads, shares, 1 - shares)))
+    nats = _log_likelihood(totals, counts) - np.log(4 * counts) / 2 - stated
+    return nats.max(axis=1), counts[nats.argmax(axis=1)]
 
 
 def warn_of_arms(treated: Any, share: Any) -> None:
-    """Warn of arms [..., n] that no coin of that bias would give."""
+    """Warn of arms [..., n] that no coins with that chance, or those chances, would give."""
+    if np.ndim(share) and is_readable(share) and is_readable(treated):
+        treated, share = (jnp if is_remote(treated) else np).broadcast_arrays(treated, share)
     if (seen := _streams(treated)) is None:
         return
-    heads, nats = seen[0] == 1, seen[1]
+    heads, nats, n = seen[0] == 1, seen[1], treated.shape[-1]
     grouped, alternating = _disorder(heads, nats)
-    _warn(grouped, _GROUPED)
+    # Where the design changes the share, its arms do come in runs.
+    _warn(grouped := grouped & (np.ndim(share) == 0), _GROUPED)
     _warn(alternating, _ALTERNATING)
-    if is_concrete(share):
-        n, totals = heads.shape[1], np.count_nonzero(heads, axis=1)
-        far = _log_likelihood(totals, n) - _log_likelihood(totals, n, float(share)) > nats
-        text = (
-            f"{totals[far.argmax()]:,} of {n:,} rows are treated, which is far from the share of"
-            f" {float(share):g}, so the level does not hold. Pass the share (--share) that the"
-            " design fixed, or find out why rows of one arm were lost."
-        )
-        _warn(far, Doubt(text, "the split is far from the stated share"))
+    if not is_readable(share):
+        return
+    shares = (_streams(share)[0] if np.ndim(share) else np.full((1, 1), share)).astype(float)  # type: ignore[index]
+    totals, means = np.count_nonzero(heads, axis=1), np.broadcast_to(shares.mean(1), len(heads))
+    far = _log_likelihood(totals, n) - _log_likelihood(totals, n, means) > nats
+    text = (
+        f"{totals[far.argmax()]:,} of {n:,} rows are treated, which is far from the share of"
+        f" {means[far.argmax()]:g}, so the level does not hold. Pass the share (--share) that the"
+        " design fixed, or find out why rows of one arm were lost."
+    )
+    _warn(far, Doubt(text, "the split is far from the stated share"))
+    evidence, counts = _drift(heads, shares)
+    first = (drifts := (evidence > nats) & ~(far | grouped)).argmax()
+    text = (
+        f"{heads[first, : counts[first]].sum():,} of the first {counts[first]:,} rows are treated,"
+        f" which is far from the stated share, so the level does not hold. {_RAMPED}"
+    )
+    _warn(drifts, Doubt(text, "the first rows did not have the stated share"))
+
+
+def warn_of_drift(win_share: Any, win_interval: Any) -> None:
+    """Warn where an interval [..., 2] had to be stretched to reach its estimate [...]."""
+    if is_readable(win_share):
+        won, (lower, upper) = np.ravel(win_share), np.reshape(np.asarray(win_interval), (-1, 2)).T
+        _warn((won > 0) & (won < 1) & ((lower == won) | (upper == won)), _DRIFTING)
 
 
 def warn_of_outcomes(outcomes: Any) -> None:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import along_time
+from jaxmono.core.containers import along_time, warn_if_misaligned
 from jaxmono.core.derivatives import held_constant
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, is_concrete, is_remote
@@ -64,7 +64,10 @@ def _two_arms(
     bad = (outcomes != outcomes) | ((arm != 0) & (arm != 1)) | ~((share > 0) & (share < 1))
     arms = jnp.stack([real & (arm == 0), real & (arm == 1)])
     results = wins.matched_results(outcomes, arms, lax.stop_gradient(share))
-    won = wins.win_share(outcomes, arms, earlier, share.dtype)
+    if share.ndim:
+        won = wins.weighted_win_share(outcomes, arms, share)
+    else:
+        won = wins.win_share(outcomes, arms, earlier, share.dtype)
     return _concluded(sides, bad, log_alpha, won, results)
 
 
@@ -106,8 +109,17 @@ def _compared(
     spare = [(0, 0)] * (len(shape) - 1) + [(0, int(shape[-1] == 0))]
     values, coin = (jnp.pad(jnp.broadcast_to(x, shape), spare) for x in (values, coin))
     real = lengths.counted(values.shape[-1], jnp.int32(shape[-1]) if length is None else length)
-    settings = [jnp.asarray(setting).astype(dtype) for setting in (log_alpha, share)]
-    return over_streams(lambda *pair: one_stream(*pair, real, *settings, direction), values, coin)
+    level, chance = (jnp.asarray(setting).astype(dtype) for setting in (log_alpha, share))
+    rows = (
+        [jnp.pad(jnp.broadcast_to(chance, shape), spare, constant_values=0.5)]
+        if chance.ndim
+        else []
+    )
+
+    def one(values: Array, coin: Array, share: Array = chance) -> Comparison:
+        return one_stream(values, coin, real, level, share, direction)
+
+    return over_streams(one, values, coin, *rows)
 
 
 def _test(
@@ -116,19 +128,43 @@ def _test(
     checks.require_level(alpha)
     require_direction(direction, DIRECTIONS)
     checks.require_exact_counts(n := values.shape[-1], dtype)
-    (wide, length), (wide_coin, other) = lengths.padded(values, 0), lengths.padded(coin, 0)
-    data = (values, coin, None) if length is None or other is None else (wide, wide_coin, length)
-    test = _compared(*data, checks.log_of(alpha), share, one_stream, direction, dtype)
+    wide = [lengths.padded(values, 0), lengths.padded(coin, 0)]
+    wide.append(lengths.padded(share, 0.5) if np.ndim(share) else (share, n))
+    is_padded = all(length is not None for _, length in wide)
+    if is_padded:
+        values, coin, share = (array for array, _ in wide)
+    length, level = np.int32(n) if is_padded else None, checks.log_of(alpha)
+    test = _compared(values, coin, length, level, share, one_stream, direction, dtype)
     return test._replace(
         log_wealth=lengths.first(test.log_wealth, n), p_value=lengths.first(test.p_value, n)
     )
+
+
+def _checked_share(share: Any, shape: tuple[int, ...]) -> Any:
+    """One chance of being treated, or one for each of the outcomes [..., n]."""
+
+    def is_chance(s: Any) -> Any:
+        return (s > 0) & (s < 1)
+
+    remedy = "Pass the chance of being treated, in (0, 1)."
+    if not np.ndim(share):
+        checks.require_scalar("share", share, is_chance, remedy)
+        return share
+    shares = checks.one_for_each("share", share, shape, "outcomes")
+    if is_concrete(shares) and shares.size:
+        least, most = ends = checks.require_within("share", shares, is_chance, remedy)
+        checks.require_setting("share", ends, is_chance, remedy)
+        if least == most:
+            return float(least)
+    xp = np if isinstance(shares, np.ndarray) else jnp
+    return xp.broadcast_to(shares, (*shares.shape[:-1], shape[-1]))
 
 
 def two_sample_test(
     outcomes: Values,
     treated: Values,
     alpha: ArrayLike = 0.05,
-    share: ArrayLike = 0.5,
+    share: Values = 0.5,
     direction: Direction = "either",
 ) -> Comparison:
     """Test a randomised experiment after every outcome, and stop when you like.
@@ -143,14 +179,16 @@ def two_sample_test(
         treated: [..., n]: True or 1 for the treated arm, and False or 0 for the control. The two
             batches broadcast.
         alpha: the level of the test and of the interval, in (0, 1).
-        share: the chance with which each unit was treated, as the design fixed it.
+        share: the chance with which each unit was treated, as the design fixed it. If that changed
+            on the way, pass [..., n] chances, each of which was fixed before its coin was tossed.
         direction: look for treated outcomes that are "larger", "smaller" or "either". A test for
             larger ones also keeps its level if they are stochastically smaller, and the reverse.
 
     Returns:
         What `sequential_test` does, and `win_share` [...], the chance that a treated outcome is
         larger than a control one, where a tie counts a half. Its `win_interval` [..., 2] is valid
-        at any time, if neither arm's distribution drifts.
+        at any time, if neither arm's distribution drifts, or depends on the share. With a share
+        for each unit, the win share weights each by 1 over the chance of its arm.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -160,8 +198,7 @@ def two_sample_test(
         >>> print(test.stopping_time, f"{test.win_share:.2f}, from {lower:.2f} to {upper:.2f}")
         41 0.69, from 0.60 to 0.74
     """
-    remedy = "Pass the chance of being treated, in (0, 1)."
-    checks.require_scalar("share", share, lambda s: (s > 0) & (s < 1), remedy)
+    warn_if_misaligned(outcomes=outcomes, treated=treated, share=share)
     values, dtype = checked_scores(outcomes, "outcomes")
     arm = checks.flags("treated", treated, "the treated arm")
     sizes = zip(values.shape[::-1], arm.shape[::-1], strict=False)
@@ -170,9 +207,11 @@ def two_sample_test(
             f"treated has shape {arm.shape} and outcomes {values.shape}. Pass all the outcomes of"
             " both arms in the order in which they came, and the arm of each."
         )
+    share = _checked_share(share, np.broadcast_shapes(values.shape, arm.shape))
     test = _test(_two_arms, values, arm, alpha, share, direction, dtype)
     coins.warn_of_arms(arm, share)
     coins.warn_of_outcomes(values)
+    coins.warn_of_drift(test.win_share, test.win_interval)
     return test
 
 
@@ -181,9 +220,10 @@ def paired_test(
 ) -> Comparison:
     """Test after every pair whether one side is ahead, as for two models on the same examples.
 
-    If each difference is as likely to be negative as positive, whatever its size, the chance of
-    ever rejecting is at most alpha. The test uses only signs and the ranks of sizes, so it asks
-    whether the differences are symmetric about 0, and not whether their mean is 0.
+    If the pairs are independent, and each difference is as likely to be negative as positive,
+    whatever its size, the chance of ever rejecting is at most alpha. Differences along a time
+    series are seldom independent, and then the level fails. The test uses only signs and the ranks
+    of sizes, so it asks whether the differences are symmetric about 0, and not if their mean is 0.
 
     Args:
         differences: [..., n]: one score less the other, in an order that does not depend on their

@@ -17,6 +17,7 @@ from jax import Array
 from jaxmono.core.numerics import LongSum
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.bayes_derivatives import reweigh
+from jaxmono.kernels.runtime.sharding import scan
 
 Span = tuple[Any, Any]  # [n] each: the first and the last cell that a tie covers
 
@@ -29,6 +30,7 @@ _SHARES = (0.4, 0.2, *[0.4 / len(_STEPS)] * len(_STEPS))  # of normal scores, ra
 # The smallest sizes suit millions of outcomes and the largest a dozen, so those get less wealth.
 _SIZES = 2.0 * 0.5 ** np.arange(11)
 _SIZE_SHARES = np.minimum(_SIZES, 0.05 / _SIZES).clip(max=0.1)
+_BLOCK = 256
 
 
 @functools.cache
@@ -65,6 +67,18 @@ def mirrored(span: Span) -> Span:
     return _CELLS - 1 - span[1], _CELLS - 1 - span[0]
 
 
+def _in_blocks(first: LongSum, gains: Array, steps: Array, others: Array) -> Array:
+    """With a share of its own, each step has a row of its own. A few hundred are kept at a time."""
+    size = min(steps.size, _BLOCK)
+
+    def weigh(log_weights: LongSum, block: list[Array]) -> tuple[LongSum, Array]:
+        rows = -jnp.log1p(block[1][:, None] * gains[block[0]])
+        return reweigh(log_weights, Scores(rows, jnp.arange(size, dtype=jnp.int32)), True)
+
+    blocks = [jnp.pad(each, (0, -each.size % size)).reshape(-1, size) for each in (steps, others)]
+    return scan(weigh, first, blocks)[1].ravel()[: steps.size]
+
+
 def log_bets(span: Span, heads: Array, counts: Array, share: Array, is_paired: bool) -> Array:
     """The logs of the aggregated experts' bets [n] that high ranks go with heads.
 
@@ -72,14 +86,17 @@ def log_bets(span: Span, heads: Array, counts: Array, share: Array, is_paired: b
         span: the cells of each outcome's tie.
         heads: [n] booleans: how each coin fell.
         counts: [n] booleans. Where one is false, no bet is made and nothing is learned.
-        share: the chance of heads, in the working precision.
+        share: the chance of heads, [] or [n], in the working precision.
         is_paired: whether the ranks are signed ranks.
     """
     tilts, log_prior = (jnp.asarray(part.astype(share.dtype)) for part in _experts(is_paired))
-    # In this form a small bet keeps all its digits.
-    on_tails, on_heads = share * jnp.expm1(tilts), (1 - share) * jnp.expm1(-tilts)
-    rows = -jnp.log1p(jnp.concatenate([on_tails, on_heads, 0 * tilts[:1]]))
-    row = span[1] * (span[1] + 1) // 2 + span[0]
-    steps = jnp.where(counts, jnp.where(heads, len(tilts) + row, row), len(rows) - 1)
-    bets = reweigh(LongSum.of(log_prior), Scores(rows, steps), True, False)[1]
+    first, row = LongSum.of(log_prior), span[1] * (span[1] + 1) // 2 + span[0]
+    # A bet is 1 over 1 plus the other side's chance times this, which keeps a small bet's digits.
+    gains = jnp.expm1(jnp.concatenate([tilts, -tilts, 0 * tilts[:1]]))
+    steps = jnp.where(counts, jnp.where(heads, len(tilts) + row, row), len(gains) - 1)
+    if share.ndim:
+        bets = _in_blocks(first, gains, steps, jnp.where(heads, 1 - share, share))
+    else:
+        others = jnp.where(jnp.arange(len(gains))[:, None] < len(tilts), share, 1 - share)
+        bets = reweigh(first, Scores(-jnp.log1p(others * gains), steps), True, False)[1]
     return jnp.where(counts, bets, 0)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, plots
-from jaxmono.core.numerics import log_add_exp
+from jaxmono.core.numerics import at_least_tiny, log_add_exp
 from jaxmono.core.printing import described
 from jaxmono.kernels.plain.running import maxima_so_far, sums_so_far
 from jaxmono.kernels.runtime.sharding import compiled, streams
@@ -83,7 +83,7 @@ def verdict(sides: list[Array], log_alpha: ArrayLike, lag: int) -> SequentialTes
     goal = -jnp.asarray(log_alpha).astype(log_wealth.dtype)
     log_wealth = jnp.where((goal > 0) & (goal < jnp.inf), log_wealth, jnp.nan)
     peak = maxima_so_far(jnp.maximum(log_wealth, 0))
-    p_value = jnp.where(jnp.isnan(log_wealth), jnp.nan, jnp.exp(-peak))
+    p_value = jnp.where(jnp.isnan(log_wealth), jnp.nan, at_least_tiny(jnp.exp(-peak)))
     stopping_time = first_crossing(log_wealth >= goal)
     return SequentialTest(log_wealth, p_value, stopping_time > 0, stopping_time)
 

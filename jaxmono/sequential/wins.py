@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmono.core.numerics import divided, log_sum_exp
 from jaxmono.kernels.plain.ranks import count_earlier, order_keys
-from jaxmono.kernels.plain.running import sums_so_far
+from jaxmono.kernels.plain.running import maxima_so_far, sums_so_far
 from jaxmono.kernels.runtime.sharding import repeat
 
 # The shares of its wealth that a bet could lose. The smallest suit millions of pairs.
@@ -43,8 +43,11 @@ def matched_results(outcomes: Array, arms: Array, share: Array) -> Array:
     other, once the larger arm is thinned to the smaller's share. So the two are close in time.
     """
     keys, chances = order_keys(outcomes), jnp.stack([share, 1 - share])
-    odds = divided(chances, chances[::-1])
-    kept = (sums_so_far(arms.astype(share.dtype)) * jnp.minimum(odds, 1)[:, None]).astype(jnp.int32)
+    parts, rows = jnp.minimum(divided(chances, chances[::-1]), 1), arms.astype(share.dtype)
+    kept = sums_so_far(rows * parts) if share.ndim else sums_so_far(rows) * parts[:, None]
+    if share.ndim:  # Whatever a GPU's sums round to, only an arm's own rows may add to it.
+        kept = maxima_so_far(jnp.where(arms, kept, 0))
+    kept = kept.astype(jnp.int32)
     places = jnp.where(jnp.diff(kept, prepend=0) > 0, kept - 1, keys.size)
     control, treated = (jnp.zeros_like(keys).at[row].set(keys, mode="drop") for row in places)
     met = jnp.arange(keys.size, dtype=jnp.int32) < kept[:, -1].min()
@@ -69,3 +72,15 @@ def win_share(
 
     total = lead(arms[1], *earlier) + lead(arms[1][backward], *count_earlier(outcomes[backward]))
     return (1 + total / jnp.maximum(controls.astype(dtype) * treated.astype(dtype), 1)) / 2
+
+
+def weighted_win_share(outcomes: Array, arms: Array, shares: Array) -> Array:
+    """`win_share` where each row counts as 1 over its arm's chance, so all periods count alike."""
+    keys = order_keys(outcomes)
+    control, treated = jnp.where(arms, 1 / jnp.stack([1 - shares, shares]), 0)
+    ordered, order = lax.sort_key_val(keys, jnp.arange(keys.size, dtype=jnp.int32))
+    below = jnp.pad(sums_so_far(control[order]), (1, 0))
+    beaten = sum(below[jnp.searchsorted(ordered, ordered, side)] for side in ("left", "right")) / 2
+    total = below[-1] * treated.sum()
+    won = (treated[order] * beaten).sum() / jnp.where(total > 0, total, 1)
+    return jnp.where(total > 0, jnp.minimum(won, 1), 0.5)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, plots
+from jaxmono.core.containers import warn_if_misaligned
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, as_float, scaled
 from jaxmono.core.printing import described
@@ -21,7 +22,7 @@ from jaxmono.kernels.plain.running import maxima_so_far
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.safeguards.samples import warn_of_heaps, warn_of_start, warn_of_steps
 from jaxmono.shape.binomial import chance_bounds
-from jaxmono.shape.cells import Grids, Ruler, counted
+from jaxmono.shape.cells import Grids, Ruler, Sample, counted, total
 from jaxmono.shape.pointwise import intervals
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ def _mean_heights(grids: Grids, n: int, log_alpha: Array) -> _Limits:
     # A decreasing density puts at most widths / marks in a cell. The prior's mean is half of that.
     extra = np.maximum(2 * (marks / widths - 1), 0).astype(dtype)[None]
     counts = grids.below - grids.below[:, starts]
-    lower, upper = chance_bounds(counts, n, extra, log_alpha + log_share)  # type: ignore[arg-type]
+    lower, upper = chance_bounds(counts, float(n), extra, log_alpha + log_share)  # type: ignore[arg-type]
     lengths = grids.strides * widths.astype(dtype)[None]
     return _Limits(
         jnp.where(usable, lower / lengths, 0), jnp.where(usable, upper / lengths, jnp.inf)
@@ -109,12 +110,14 @@ def _best_cells(grids: Grids, heights: _Limits, places: Array) -> _Limits:
     )
 
 
-def _simultaneous(x: Array, at: Array, log_alpha: Array, support: Support) -> tuple[Array, Array]:
-    ruler = Ruler.of(support, x.dtype)
+def _simultaneous(
+    sample: Sample, at: Array, log_alpha: Array, support: Support
+) -> tuple[Array, Array]:
+    ruler = Ruler.of(support, at.dtype)
     places = ruler.position(at)
     fine, coarse = (
-        _best_cells(grids, _mean_heights(grids, x.size, log_alpha), lax.stop_gradient(places))
-        for grids in counted(x, ruler)
+        _best_cells(grids, _mean_heights(grids, sample.n, log_alpha), lax.stop_gradient(places))
+        for grids in counted(sample, ruler)
     )
     lower, upper = jnp.maximum(fine.lower, coarse.lower), jnp.minimum(fine.upper, coarse.upper)
     # The mass to the left of any place is at most 1.
@@ -122,24 +125,36 @@ def _simultaneous(x: Array, at: Array, log_alpha: Array, support: Support) -> tu
     return lower / ruler.unit, scaled(jnp.minimum(upper, crude), 1 / ruler.unit)
 
 
-@compiled(static=(4,), batch=lambda x, *_: streams(x))
+@compiled(static=(2, 6), batch=lambda x, *_: streams(x))
 def _limits(
-    x: Array, at: Array, log_alpha: ArrayLike, support: Support, pointwise: bool, ended: Any
+    x: Array,
+    counts: Any,
+    n: int,
+    at: Array,
+    log_alpha: ArrayLike,
+    support: Support,
+    pointwise: bool,
+    ended: Any,
+    watched: Any,
 ) -> tuple[Array, Array]:
     places, log_level = at.astype(x.dtype).ravel(), jnp.asarray(log_alpha).astype(x.dtype)
     unit, support = jnp.asarray(support.unit).astype(x.dtype), support.in_steps()
     low, high, _ = support.numbers(x.dtype)
     inside = (places >= low) & (places <= high) & (places < jnp.inf)
-    method = intervals if pointwise and x.shape[-1] else _simultaneous
+    counts = None if counts is None else counts.astype(x.dtype)
+
+    def method(values: Array, flags: Array | None = None) -> tuple[Array, Array]:
+        given = Sample(values, counts, n), jnp.where(inside, places, low), log_level, support
+        return intervals(*given, flags, watched) if pointwise and n else _simultaneous(*given)
 
     def one(sample: Array, *flags: Array) -> tuple[Array, Array]:
         sample, bad = support.made_safe(sample)
         for row in flags:
-            bad |= ~(((row == 0) | (row == 1)).all() & row.any())
+            bad |= ~(((row == 0) | (row == 1)).all() & row.any() & checks.in_unit_interval(watched))
         bad = bad | ~((log_level < 0) & (log_level > -jnp.inf)) | jnp.isnan(places)
         lower, upper = (
             jnp.where(bad, jnp.nan, jnp.where(inside, scaled(limit, 1 / unit), 0)).reshape(at.shape)
-            for limit in method(sample, jnp.where(inside, places, low), log_level, support, *flags)
+            for limit in method(sample, *flags)
         )
         return lower, upper
 
@@ -156,6 +171,7 @@ def confidence_band(
     *,
     resolution: ArrayLike = 0.0,
     observed: Values | None = None,
+    watched: ArrayLike = 0.5,
 ) -> Band:
     """Limits between which the density of a sample lies, given only that it decreases.
 
@@ -175,6 +191,7 @@ def confidence_band(
             are still those of the density before rounding, so they are at least a step wide.
         observed: for censored waits, as for `grenander`. Only pointwise intervals take them, and
             beyond the largest x those are from 0 to infinity.
+        watched: for waits that are both rounded and censored, as for `grenander`.
 
     Returns:
         The pair `(lower, upper)`, each [..., places] in the data's units, with a `plot` method.
@@ -185,8 +202,24 @@ def confidence_band(
         >>> print(f"At 0.25 the density is between {lower[0]:.1f} and {upper[0]:.1f}.")
         At 0.25 the density is between 1.1 and 1.4.
     """
-    checks.require_level(alpha)
+    warn_if_misaligned(x=x, observed=observed)
     ends = Support(support, resolution)
+    return band_of_counts(x, None, at, alpha, pointwise, ends, observed, watched)
+
+
+def band_of_counts(
+    x: Values,
+    counts: np.ndarray | None,
+    at: Values,
+    alpha: ArrayLike,
+    pointwise: bool,
+    ends: Support,
+    observed: Values | None,
+    watched: ArrayLike,
+) -> Band:
+    """`confidence_band` for values that each came a positive whole number of times, or once."""
+    checks.require_level(alpha)
+    censored.require_watched(watched)
     sample = as_float(ends.checked(x))
     checks.require("at", at, lambda at: at == at, "Pass the places at which you want the limits.")
     places, at = ends.places(at), as_float(at)
@@ -196,7 +229,8 @@ def confidence_band(
         raise ValueError("The band cannot take censored waits. Pass pointwise=True for intervals.")
     if pointwise:
         warn_of_start(at, ends)
-    warn_of_heaps(sample, ends, ended)
-    warn_of_steps(sample, ends)
-    limits = _limits(sample, places, checks.log_of(alpha), ends, bool(pointwise), ended)
+    warn_of_heaps(sample, ends, counts, ended)
+    warn_of_steps(sample, ends, counts, ended)
+    settings = checks.log_of(alpha), ends, bool(pointwise)
+    limits = _limits(sample, counts, total(sample, counts), places, *settings, ended, watched)
     return Band.of(*limits, at)

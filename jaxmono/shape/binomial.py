@@ -8,7 +8,7 @@ _NEWTON_STEPS = 2
 _FARTHEST = 80.0  # in log-odds. It moves any share to 1, and its exponential fits in float32.
 
 
-def _regret(k: Array, n: int, extra: Array) -> Array:
+def _regret(k: Array, n: float, extra: Array) -> Array:
     """At least the log of the best likelihood of k events in n, over its mean under a prior.
 
     The prior is Beta(1, 1 + extra). With N = n + extra, the mean is (1 + extra) / (N + 1) over the
@@ -39,7 +39,7 @@ def _reach(share: Array, divergence: Array, upward: Array) -> Array:
     return move
 
 
-def chance_bounds(k: Array, n: int, extra: Array, log_alpha: Array) -> tuple[Array, Array]:
+def chance_bounds(k: Array, n: float, extra: Array, log_alpha: Array) -> tuple[Array, Array]:
     """Bounds on the chance of an event that has come k times in n, which hold at every n at once.
 
     They leave out the chances whose likelihood is less than alpha times its mean under the prior

@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from jaxmono.core.numerics import at_least_tiny, divided, integer_like
 from jaxmono.densities.support import Support
+from jaxmono.kernels.plain.running import running_sum
 from jaxmono.kernels.plain.search import count_below
-from jaxmono.kernels.plain.sorting import sort_positive
+from jaxmono.kernels.plain.sorting import sort_positive, sort_weighted
 
 # Below the finely marked grids come coarse ones, which are spread down to the least point.
 _COARSE_MARKS, _FEWEST_COARSE, _MOST_COARSE = 32, 32, 256
+_MOST_MARKS = 2**13  # of a fine grid, which suit half a billion points
 # On a half-line, half of alpha goes to the positions within this many doublings or halvings of 1.
 _USUAL_OCTAVES = 16
 
@@ -35,6 +37,19 @@ def _power_of_two(exponent: Array, dtype: jnp.dtype) -> Array:
     info = jnp.finfo(dtype)
     bits = (exponent - (info.minexp - 1)).astype(integer_like(dtype)) << info.nmant
     return lax.bitcast_convert_type(bits, dtype)
+
+
+class Sample(NamedTuple):
+    """Some values, each of which may stand for many."""
+
+    x: Array  # [rows]
+    counts: Array | None  # [rows]: how many times each came, if not once
+    n: int  # how many there are in all
+
+
+def total(x: Array | np.ndarray, counts: np.ndarray | None) -> int:
+    """The size of each sample of x [..., rows], whose values came so many times [rows]."""
+    return x.shape[-1] if counts is None else int(counts.sum())
 
 
 class Ruler(NamedTuple):
@@ -92,33 +107,37 @@ def _log_octave_share(positions: Array, end: Array) -> Array:
     return jnp.log(jnp.where(end < jnp.inf, 2 / (depth * (depth + 1)), anywhere))
 
 
-def _grids(ordered: Array, n: int, ruler: Ruler, exponents: Array, marks: int) -> Grids:
+def _grids(sample: Sample, ruler: Ruler, exponents: Array, marks: int) -> Grids:
+    """The sample's values are positions in order."""
+    ordered, counts, n = sample
     dtype, least = ordered.dtype, jnp.finfo(ordered.dtype).minexp + 1
     strides = _power_of_two(jnp.maximum(exponents, least), dtype)[:, None]
     positions = strides * jnp.arange(marks + 1, dtype=dtype)[None]
     inside = (exponents >= least)[:, None] & (positions <= ruler.end) & (positions < jnp.inf)
-    below = jnp.minimum(count_below(ordered, positions), n).astype(dtype)
+    rows = count_below(ordered, positions)
+    below = jnp.minimum(rows, n) if counts is None else jnp.pad(running_sum(counts), (1, 0))[rows]
     usable = inside & (~ruler.rounded | (positions == jnp.floor(positions)))
-    return Grids(strides, below, _log_octave_share(positions, ruler.end), usable)
+    return Grids(strides, below.astype(dtype), _log_octave_share(positions, ruler.end), usable)
 
 
-def counted(x: Array, ruler: Ruler) -> list[Grids]:
-    """The grids that are worth looking at for a sample [n], with their counts. None comes twice."""
-    x, ruler = lax.stop_gradient((x, ruler))
-    info, n = jnp.finfo(x.dtype), x.size
+def counted(sample: Sample, ruler: Ruler) -> list[Grids]:
+    """The grids that are worth looking at for a sample, with their counts. None comes twice."""
+    x, counts, ruler = lax.stop_gradient((sample.x, sample.counts, ruler))
+    info, n = jnp.finfo(x.dtype), sample.n
     # A rounded value goes to the middle of its step, where no rounding error can move it out.
     # One at the support's very end begins a step that lies beyond every cell.
     positions = at_least_tiny(ruler.position(x))
     inside = jnp.minimum(positions, jnp.minimum(ruler.end, info.max) * (1 - info.eps))
     inside = jnp.where(ruler.rounded, jnp.floor(positions) + 0.5, inside)
-    ordered = sort_positive(inside if n else jnp.ones(1, x.dtype))
+    if counts is None:
+        ordered = sort_positive(inside if n else jnp.ones(1, x.dtype))
+    else:
+        ordered, counts = sort_weighted(inside, counts)
     # A band's best cells shrink as the cube root of n, and a sample's range grows as n does.
-    marks = 1 << max(6, math.ceil(math.log2(10 * max(n, 1) ** (1 / 3))))
+    marks = min(1 << max(6, math.ceil(math.log2(10 * max(n, 1) ** (1 / 3)))), _MOST_MARKS)
     fine = _exponent(ordered[-1]) - jnp.arange(12 + n.bit_length(), dtype=jnp.int32)
     rows = min(max(n // _COARSE_MARKS, _FEWEST_COARSE), _MOST_COARSE)
     skip = jnp.maximum((fine[-1] - _exponent(ordered[0])) // rows + 1, 1)
     coarse = fine[-1] - skip * jnp.arange(1, rows + 1, dtype=jnp.int32)
-    return [
-        _grids(ordered, n, ruler, fine, marks),
-        _grids(ordered, n, ruler, coarse, _COARSE_MARKS),
-    ]
+    sample = Sample(ordered, counts, n)
+    return [_grids(sample, ruler, fine, marks), _grids(sample, ruler, coarse, _COARSE_MARKS)]

@@ -15,12 +15,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, plots
-from jaxmono.core.numerics import Values, as_float, log_sum_exp
+from jaxmono.core.numerics import Values, as_float, at_least_tiny, log_sum_exp
 from jaxmono.core.printing import described
 from jaxmono.densities.support import Ends, Support
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.safeguards.samples import warn_of_heaps, warn_of_steps
-from jaxmono.shape.cells import Grids, Ruler, counted
+from jaxmono.shape.cells import Grids, Ruler, Sample, counted, total
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,21 +94,25 @@ class _Pairs(NamedTuple):
         )
 
 
-@compiled(batch=lambda x, *_: streams(x))
-def _test(x: Array, log_alpha: ArrayLike, support: Support) -> MonotonicityTest:
+@compiled(static=(2,), batch=lambda x, *_: streams(x))
+def _test(
+    x: Array, counts: Any, n: int, log_alpha: ArrayLike, support: Support
+) -> MonotonicityTest:
     given, support = support, support.in_steps()
     ruler, goal = Ruler.of(support, x.dtype), -jnp.asarray(log_alpha).astype(x.dtype)
+    counts = None if counts is None else counts.astype(x.dtype)
 
     def one(sample: Array) -> MonotonicityTest:
         sample, bad = support.made_safe(sample)
         bad |= ~((goal > 0) & (goal < jnp.inf))
-        parts = [_Pairs.of(grids, width) for grids in counted(sample, ruler) for width in _WIDTHS]
+        every = counted(Sample(sample, counts, n), ruler)
+        parts = [_Pairs.of(grids, width) for grids in every for width in _WIDTHS]
         pairs = _Pairs(*map(jnp.concatenate, zip(*parts, strict=True)))
         log_wealth, best = log_sum_exp(pairs.log_wealth), jnp.argmax(pairs.log_wealth)
         where = ruler.low + ruler.unit * jnp.stack([pairs.start[best], pairs.end[best]])
         return MonotonicityTest(
             (log_wealth >= goal) & ~bad,
-            jnp.where(bad, jnp.nan, jnp.exp(-jnp.maximum(log_wealth, 0))),
+            jnp.where(bad, jnp.nan, at_least_tiny(jnp.exp(-jnp.maximum(log_wealth, 0)))),
             jnp.where(bad, jnp.nan, given.from_steps(where)),
         )
 
@@ -139,9 +143,15 @@ def monotonicity_test(
         >>> print(test.rejected, test.where[1])
         [False  True] [0. 1.]
     """
+    return shape_of_counts(x, None, alpha, Support(support, resolution))
+
+
+def shape_of_counts(
+    x: Values, counts: np.ndarray | None, alpha: ArrayLike, ends: Support
+) -> MonotonicityTest:
+    """`monotonicity_test` for values that each came a positive whole number of times, or once."""
     checks.require_level(alpha)
-    ends = Support(support, resolution)
     sample = as_float(ends.checked(x))
-    warn_of_heaps(sample, ends)
-    warn_of_steps(sample, ends)
-    return _test(sample, checks.log_of(alpha), ends)
+    warn_of_heaps(sample, ends, counts)
+    warn_of_steps(sample, ends, counts)
+    return _test(sample, counts, total(sample, counts), checks.log_of(alpha), ends)

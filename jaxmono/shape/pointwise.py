@@ -17,6 +17,7 @@ from jaxmono.densities.steps import bin_of
 from jaxmono.densities.support import Support
 from jaxmono.isotonic import censored
 from jaxmono.isotonic.fitting import fit_samples
+from jaxmono.shape.cells import Sample
 
 # c at the levels whose two-sided normal quantiles these are, from `benchmarks/pivot.py`.
 NORMAL_QUANTILES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4)
@@ -31,9 +32,15 @@ def critical_value(log_alpha: Array) -> Array:
 
 
 def intervals(
-    x: Array, at: Array, log_alpha: Array, support: Support, ended: Array | None = None
+    sample: Sample,
+    at: Array,
+    log_alpha: Array,
+    support: Support,
+    ended: Array | None,
+    watched: Array,
 ) -> tuple[Array, Array]:
-    """The lower and upper limits at places [places] in the support, for a sample [n]."""
+    """The lower and upper limits at places [places] in the support."""
+    x, weights = sample.x, sample.counts
     low, _, step = support.numbers(x.dtype)
     if support.is_rounded:  # The step that begins at the support's end is fitted like any other.
         support = support._with(high=math.inf, span=math.inf)
@@ -41,12 +48,11 @@ def intervals(
     # Whatever the sample's size, the fit's height at the very start says nothing.
     is_unknown = (step == 0) & (at == low)
     if ended is None:
-        fit = fit_samples(x, None, 0.0, math.inf, support, False, None)
-        counts = x.size * fit.masses
+        fit = fit_samples(x, weights, 0.0, math.inf, support, False, None)
+        counts = float(sample.n) * fit.masses
     else:
-        fit = censored.fit_one(x, ended, jnp.ones_like(x), support)
-        # These are whole numbers, so the order in which a GPU adds them cannot matter.
-        counts = jnp.zeros_like(fit.masses).at[bin_of(fit.breakpoints[1:-1], x + step)].add(ended)
+        weights = jnp.ones_like(x) if weights is None else weights
+        fit, counts = censored.fit_one(x, ended, weights, watched, support)
         is_unknown |= (at > fit.support[1]) & (fit.unseen[0] > 0)
     last = (counts > 0).sum(dtype=jnp.int32) - 1
 

@@ -71,10 +71,37 @@ def test_censored_waits(run, rng, x64):
 
 @pytest.mark.slow
 def test_f_at_0_is_smoothed_or_else_disowned(run, rng, x64):
-    x = abs(rng.normal(0, 9, 50))
+    x = abs(rng.normal(0, 9, 500))
     table, smooth = "\n".join(map(str, x)), jm.grenander(x, support=(0, math.inf)).smoothed()
     report = json.loads(run("fit - --smooth --json --plot fit.png", table)[1])
     assert report["start"] == pytest.approx(np.exp(smooth.log_prob(0.0)))
-    np.testing.assert_allclose(report["start_interval"], smooth.start_interval(50))
-    assert f"f(0) is {report['start']:.4g}" in run("fit - --smooth", table)[1]
+    np.testing.assert_allclose(report["start_interval"], smooth.start_interval(500))
+    out = run("fit - --smooth", table)[1]
+    assert f"f(0) is {report['start']:.4g}" in out
+    assert "falls by at most 5% for each 1% of the mass" in out
     assert "is no estimate of f(0)" in run("fit -", table)[1]
+
+
+@pytest.mark.slow
+def test_counts_are_never_expanded(run):
+    table = "days,count\n0,4e10\n1,3e10\n2,2e10\n3,1e10\n"
+    report = json.loads(run("fit - --column days --weights count --resolution 1 --json", table)[1])
+    assert (report["n"], report["rejected"], report["warnings"]) == (10**11, False, [])
+    np.testing.assert_allclose(report["heights"], [0.4, 0.3, 0.2, 0.1])
+    # In the middle of the second day, the density is at most the first day's.
+    assert report["upper"][1] == pytest.approx(0.4, 1e-3)
+
+
+@pytest.mark.slow
+def test_counts_of_censored_waits_give_what_their_rows_give(run, rng):
+    rows = np.c_[rng.geometric(0.2, 600) - 1, rng.random(600) < 0.6]
+    counted = np.c_[*np.unique(rows, axis=0, return_counts=True)]
+    line = "fit - --column days --observed ended --resolution 1 --watched 0"
+
+    def written(header, table):
+        return header + "".join("\n" + ",".join(map(str, row)) for row in table)
+
+    out = run(f"{line} --weights count", written("days,ended,count", counted))[1]
+    assert out == run(line, written("days,ended", rows))[1]
+    assert "taken as rounded down" in out
+    assert "watched for 0 of its last step" in out

@@ -1,5 +1,7 @@
 """Data frames, masked arrays and wide numbers, in every public function."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -81,3 +83,26 @@ def test_levels_beyond_float32_are_exact():
     p = np.full(4, 1e-30)  # each bet is 5e14
     assert jm.sequential_test(HALF, p, alpha=1e-50).stopping_time == 4
     assert jm.cusum(HALF, p, run_length=1e40).stopping_time == 3
+
+
+PAIRED = {
+    "arms": lambda a, b: jm.two_sample_test(a, b > 0.3),
+    "shares": lambda a, b: jm.two_sample_test(a, [0, 1, 1], share=b),
+    "weights": lambda a, b: jm.grenander(a.to_frame(), weights=b),
+    "observed": lambda a, b: jm.grenander(a, observed=b > 0.3),
+    "intervals": lambda a, b: jm.confidence_band(a, 0.3, pointwise=True, observed=b > 0.3),
+    "regression": lambda a, b: jm.isotonic_regression(a, x=b),
+    "its weights": jm.isotonic_regression,
+    "times": lambda a, b: jm.Monitor().admit(a, b),
+}
+
+
+@pytest.mark.parametrize("name", PAIRED)
+@pytest.mark.slow
+def test_columns_with_different_indexes_are_warned_of(name):
+    column = pd.Series([0.2, 0.5, 0.7])
+    with pytest.warns(UserWarning, match="different indexes, but they are paired by position"):
+        PAIRED[name](column, column.set_axis([2, 0, 1]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*different indexes")
+        PAIRED[name](column, column.copy())

@@ -54,6 +54,26 @@ def assert_holds_the_same(child, parent):
     jax.tree.map(np.testing.assert_array_equal, ours, vars(parent))
 
 
+@pytest.mark.parametrize("kind", CLASSES)
+def test_replace_calls_the_constructor(kind):
+    good, bad = CLASSES[kind]
+    made = kind(*good)
+    jax.tree.map(np.testing.assert_allclose, dataclasses.replace(made), made)
+    if bad is not None:
+        with pytest.raises(ValueError, match=r"\w"):
+            dataclasses.replace(
+                made, **dict(zip(inspect.signature(kind).parameters, bad, strict=False))
+            )
+
+
+def test_replace_changes_one_setting_of_a_subclass():
+    class Named(jm.PredictiveRecursion):
+        tag: float = 0.0
+
+    changed = dataclasses.replace(Named(0.5, tag=2.0), offset=3.0)
+    assert (type(changed), changed.rate, changed.offset, changed.tag) == (Named, 0.5, 3.0, 2.0)
+
+
 @pytest.mark.parametrize("base", CLASSES)
 def test_a_subclass_is_made_and_checked_as_its_parent_is(base):
     class Plain(base):

@@ -99,8 +99,8 @@ def test_its_errors_and_its_interval(truth, most, rng):
     for smooth in (fit.smoothed(), rounded.smoothed()):
         assert np.mean((np.exp(smooth.log_prob(0.0)) / truth.pdf(0) - 1) ** 2) <= most**2
         lower, upper = smooth.start_interval(1000).T
-        assert np.mean((lower <= truth.pdf(0)) & (truth.pdf(0) <= upper)) >= 0.94
-        assert np.median(upper / lower) < 1.7
+        assert np.mean((lower <= truth.pdf(0)) & (truth.pdf(0) <= upper)) >= 0.95
+        assert np.median(upper / lower) < 2.7
     x = truth.rvs((20, 100_000), random_state=rng)
     coarse = jm.grenander(np.floor(4 * x) / 4, support=HALF_LINE, resolution=0.25).smoothed()
     lower, upper = coarse.start_interval(100_000).T
@@ -118,6 +118,40 @@ def test_it_serves_as_any_density_does(rng, key, tmp_path):
     monitor.save(tmp_path / "state")
     (loaded := jm.Monitor.load(tmp_path / "state")).update(0.1)
     assert loaded.log_wealth == pytest.approx(float(smooth.log_prob(0.1)), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_interval_holds_where_the_smooth_fit_is_biased(rng):
+    shape = 100, 30_000
+    two_scales = rng.exponential(np.where(rng.random(shape) < 0.8, 1, 0.1))
+    line = 1.5 - np.sqrt(2.25 - 2 * rng.random(shape))
+    for x, support, start in ((two_scales, HALF_LINE, 2.8), (line, (0, 1), 1.5)):
+        lower, upper = jm.grenander(x, support=support).smoothed().start_interval(30_000).T
+        assert np.mean((lower <= start) & (start <= upper)) >= 0.95
+        assert np.median(upper / lower) < 1.4
+
+
+def test_the_interval_by_hand(x64):
+    """Of 40,000 waits, 500 end on day 0, 400 on each of the next 50 days and 195 on 100 more."""
+    counts, n, nats = np.repeat([500, 400, 195], [1, 50, 100]), 40_000, math.log(40)
+    smooth = jm.grenander(range(151), support=HALF_LINE, weights=counts, resolution=1).smoothed()
+    # The limits rest on 600 points, which lie in the first two days.
+    up, down = math.sqrt(8 * nats * 600) / n, (math.sqrt(2 * nats * 600) + nats) / n
+    lower = max(up / np.expm1((n * math.log1p(up) + nats) / np.array([500, 20_500])) / [1, 51])
+    masses = down / -np.expm1((n * math.log1p(-down) + nats) / np.array([500, 900]))
+    upper = min(-np.log1p(-5 * masses) / (5 * np.array([1, 2])))
+    np.testing.assert_allclose(smooth.start_interval(n), [lower, upper], 1e-9)
+    assert smooth.start_interval(30)[1] == np.inf
+
+
+def test_a_pole_refutes_the_condition(rng):
+    smooth = jm.grenander(rng.random(5000) ** 3).smoothed()
+    with pytest.warns(UserWarning, match="more steeply than steepness=5"):
+        lower, upper = smooth.start_interval(5000)
+    assert lower > upper
+    with pytest.raises(ValueError, match="steepness is 0"):
+        smooth.start_interval(5000, steepness=0)
 
 
 def test_a_pole_is_not_smoothed_away(key):

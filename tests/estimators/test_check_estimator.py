@@ -136,3 +136,35 @@ def test_too_little_mass_spoils_a_risk_but_no_test():
         USES["test"](Timid(0.5))
     with pytest.warns(UserWarning, match="Normalise it"):
         USES["risk"](Timid(0.5))
+
+
+class Tempted(Duck):
+    """It overpays itself from step `first` to step `last`."""
+
+    def __init__(self, first, last):
+        self.first, self.last = first, last
+
+    def init(self):
+        return 0
+
+    def density(self, state):
+        return d.Uniform()
+
+    def update(self, state, x):
+        return state + 1, jnp.where((state >= self.first) & (state <= self.last), 0.1, 0 * x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [(31, 5000), (990, 5000), (500, 500)])
+def test_a_late_cheat_is_caught(steps):
+    with pytest.raises(ValueError, match="before it learns"):
+        jm.check_estimator(Tempted(*steps))
+
+
+@pytest.mark.slow
+def test_an_honest_setting_does_not_vouch_for_its_class():
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        USES["test"](estimator := Tempted(-2, -1))
+    estimator.last = 9
+    with pytest.warns(UserWarning, match="Tempted.update gives"):
+        USES["test"](estimator)

@@ -1,14 +1,15 @@
-"""The fit to censored waits, against SciPy's Kaplan–Meier curve."""
+"""The fit to censored waits, against the conditions for a maximum of the likelihood."""
 
 import math
 
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from jax.test_util import check_grads
 
 import jaxmono as jm
 from marks import on_either_path, slow_but_for
+from oracles import censored_shortfall
 
 d = jm.densities
 HALF_LINE = (0, math.inf)
@@ -19,27 +20,22 @@ def waits(rng, shape, dtype=float):
     return np.minimum(wait, cut).astype(dtype), wait <= cut
 
 
-def majorant(x, ended, low=0):
-    """The times, and the slope up to each, of the least concave majorant of the curve."""
-    curve = stats.ecdf(stats.CensoredData.right_censored(x.astype(float), ~ended)).cdf
-    gaps, jumps = np.diff(curve.quantiles, prepend=low), np.diff(curve.probabilities, prepend=0)
-    return curve.quantiles, optimize.isotonic_regression(
-        jumps / gaps, weights=gaps, increasing=False
-    ).x
+def shortfall(fit, x, ended, weights):
+    edges, logs, x = (np.asarray(row, float) for row in (fit.breakpoints, fit.log_heights, x))
+    return censored_shortfall(edges, np.exp(logs), x, ended, weights)
 
 
 @on_either_path
-def test_it_is_the_majorant_of_kaplan_and_meier(rng, dtype, tolerance):
-    x, ended = waits(rng, (2, 200), dtype)
+def test_it_is_the_likeliest_decreasing_density(rng, dtype, tolerance):
+    x, ended = waits(rng, (6, 200), dtype)
     x[1] = np.ceil(8 * x[1]) / 8  # Waits that end and waits that are cut off now tie.
-    ended[[0, 1], x.argmax(axis=1)] = True, False
-    fits = jm.grenander(x, support=HALF_LINE, observed=ended)
-    for row in range(2):
-        times, slopes = majorant(x[row], ended[row])
-        np.testing.assert_allclose(np.exp(fits[row].log_prob(times)), slopes, tolerance)
-        mass = slopes @ np.diff(times, prepend=0)
-        assert fits[row].cdf(times[-1]) == pytest.approx(mass, tolerance)
-        assert fits[row].support[1] == x[row].max()
+    x[2], ended[3], ended[4] = 10 ** rng.uniform(-20, 10, 200), rng.random(200) < 0.04, True
+    ended[range(6), x.argmax(axis=1)] = True, False, True, True, True, False
+    weights = np.r_[np.ones((5, 200)), [rng.lognormal(size=200) * (rng.random(200) < 0.7)]]
+    fits = jm.grenander(x, support=HALF_LINE, weights=weights, observed=ended)
+    for row in range(6):
+        assert abs(shortfall(fits[row], x[row], ended[row], weights[row])) < tolerance
+        assert fits[row].support[1] == x[row, weights[row] > 0].max()
 
 
 SETTINGS = {
@@ -56,27 +52,71 @@ SETTINGS = {
 @pytest.mark.parametrize("name", slow_but_for(["rounded"], SETTINGS))
 def test_with_supports_steps_and_weights(name, rng, x64):
     (move, given), (x, ended), counts = SETTINGS[name], waits(rng, 80), rng.integers(4, size=80)
-    x, step, low = move(x), given.get("resolution", 0), given.get("support", (0,))[0]
-    times, slopes = majorant(np.repeat(x, counts) + step, np.repeat(ended, counts), low)
+    x, step = move(x), given.get("resolution", 0)
+    times = x + step * np.where(ended, 1, 0.25)
 
-    def heights(x, ended):
-        return jm.grenander(x, weights=counts, observed=ended, **given).log_prob(times - step)
+    def fit(x, ended):
+        return jm.grenander(x, weights=counts, observed=ended, watched=0.25, **given)
 
-    for run in (heights, jax.jit(heights)):
-        np.testing.assert_allclose(np.exp(run(x, ended)), slopes, 1e-9)
+    for run in (fit, jax.jit(fit)):
+        assert abs(shortfall(run(x, ended), times, ended, counts)) < 1e-9
 
 
 def test_by_hand_it_claims_nothing_beyond_its_data():
-    # The curve jumps by 1/4 at 1, and by 3/8 at 4.
+    # The first piece takes 1/4. The share q of the rest that the second takes makes the likelihood
+    # q (1 - q / 3) (1 - q), which is greatest where 3 q² - 8 q + 3 = 0.
     fit = jm.grenander([1, 2, 4, 6], support=HALF_LINE, observed=[1, 0, 1, 0])
+    height = (4 - math.sqrt(7)) / 12
     assert fit.breakpoints.tolist() == [0, 1, 4, 6]
     np.testing.assert_allclose(
-        np.exp(fit.log_prob([-1, 1, 3, 5, 7])), [0, 1 / 4, 1 / 8, 0, np.nan], 1e-6
+        np.exp(fit.log_prob([-1, 1, 3, 5, 7])), [0, 1 / 4, height, 0, np.nan], 1e-6
     )
-    np.testing.assert_allclose(fit.cdf([2, 6, 7]), [3 / 8, 5 / 8, np.nan], 1e-6)
-    np.testing.assert_allclose(fit.quantile([0.5, 5 / 8, 0.7]), [3, 4, np.nan], 1e-6)
+    masses = [1 / 4 + height, 1 / 4 + 3 * height]
+    np.testing.assert_allclose(fit.cdf([2, 6, 7]), [*masses, np.nan], 1e-6)
+    np.testing.assert_allclose(fit.quantile([*masses, 0.7]), [2, 4, np.nan], 1e-6)
     band = jm.confidence_band([1, 2, 4, 6], [5, 7], 0.05, True, HALF_LINE, observed=[1, 0, 1, 0])
     assert (band.lower.tolist(), np.isinf(band.upper).tolist()) == ([0, 0], [False, True])
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_one_long_wait_that_ends_does_not_lift_the_fit(rng):
+    wait, cut = rng.exponential(30, (400, 20_000)), rng.exponential(1, (400, 20_000))
+    x, ended, at = np.minimum(wait, cut), wait <= cut, np.array([0.5, 1, 2])
+    ended[range(400), x.argmax(axis=1)], truth = True, np.exp(-at / 30) / 30
+    heights = np.exp(jm.grenander(x, support=HALF_LINE, observed=ended).log_prob(at[:, None]))
+    np.testing.assert_allclose(heights.mean(axis=1), truth, 0.05)
+    lower, upper = jm.confidence_band(x, at, 0.05, True, HALF_LINE, observed=ended)
+    assert ((lower <= truth) & (truth <= upper)).mean(axis=0).min() >= 0.92
+
+
+@pytest.mark.parametrize("watched", [0, 0.5, 1])
+def test_rounded_waits_give_their_own_density_if_told_how_they_were_watched(watched, x64):
+    """The weights are the exact chances, where a fifth of those left are cut off in each step."""
+    days, heights = np.arange(4), np.array([0.3, 0.2, 0.15, 0.05])
+    cut = 0.2 * 0.8**days * (1 - heights.cumsum() + (1 - watched) * heights)
+    ends = 0.8**days * (1 - 0.2 * (1 - watched)) * heights
+    fit = jm.grenander(
+        np.r_[days, days, 4],
+        support=HALF_LINE,
+        weights=np.r_[ends, cut, 1 - ends.sum() - cut.sum()],
+        resolution=1,
+        observed=np.arange(9) < 4,
+        **({} if watched == 0.5 else {"watched": watched}),
+    )
+    np.testing.assert_allclose(np.exp(fit.log_prob(days)), heights, 1e-12)
+    with pytest.raises(ValueError, match=r"watched is 2"):
+        jm.grenander([0.2, 0.4], observed=[1, 0], watched=2)
+
+
+@pytest.mark.slow
+def test_its_gradient_is_that_of_finite_differences(rng, x64):
+    x, ended = waits(rng, 40)
+
+    def height(x, weights):
+        return jm.grenander(x, support=HALF_LINE, weights=weights, observed=ended).log_prob(0.9)
+
+    check_grads(jax.jit(height), (x, 1 + rng.random(40)), 1, eps=1e-7)
 
 
 def test_with_all_observed_it_is_the_plain_fit(rng):

@@ -82,3 +82,34 @@ def test_what_it_cannot_fit_is_named(rng):
             jm.empirical_null(doubtful)
     batch = np.float32([z, np.r_[np.nan, z[1:]]])
     assert np.isnan(jax.jit(jm.empirical_null)(batch).p_values).mean(axis=1).tolist() == [0, 1]
+
+
+@pytest.mark.slow
+def test_spare_zeros_are_left_out(rng):
+    z = rng.normal(size=100_000) * (rng.random(100_000) > 0.05)
+    with pytest.warns(jm.DataWarning, match="more scores of exactly 0") as caught:
+        null = jm.empirical_null(z)
+    assert len(caught) == 1
+    assert (null.scale, null.share) == pytest.approx((1, 1), abs=0.015)
+    assert not (jm.local_fdr(null.p_values).q_values < 0.1).any()
+    np.testing.assert_allclose(jax.jit(jm.empirical_null)(z).scale, null.scale, 1e-5)
+    np.testing.assert_allclose(jm.empirical_null(z[z != 0]).scale, null.scale, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_heap_is_warned_of_and_clean_scores_are_not(rng):
+    z = rng.normal(size=(32, 5000))
+    for clean in (z, z.round(1), z.round(2)):
+        jm.empirical_null(clean)
+    z[7, :250] /= 50
+    with pytest.warns(jm.DataWarning, match=r"In table 7: z has a heap of scores between -0\.0"):
+        jm.empirical_null(z)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_rounding_does_not_narrow_the_null(rng):
+    z = rng.normal(0.07, 1, 10**6)
+    exact, rounded = jm.empirical_null(z), jm.empirical_null((5 * z).round() / 5)
+    np.testing.assert_allclose(rounded[:2], exact[:2], atol=0.008)

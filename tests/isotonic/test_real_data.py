@@ -261,3 +261,16 @@ def test_a_weight_of_0_lies_on_the_line_between_its_neighbours(increasing, rng):
     ]
     found = jm.isotonic_regression(y, weights, increasing, x=x)
     np.testing.assert_allclose(found, [np.interp(x, x[kept], fit) for fit in fits], 0, 1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_that_were_rounded_to_the_nearest_step_are_warned_of(rng):
+    waits, given = rng.exponential(20, 5000), {"support": HALF_LINE, "resolution": 1}
+    days, counts = np.unique(waits.round(), return_counts=True)
+    for x, weights in ((waits.round(), None), (days, counts)):
+        with pytest.warns(jm.DataWarning, match=r"half as full.*uniform\(-0.5, 0.5\)"):
+            jm.grenander(x, weights=weights, **given)
+    jm.grenander(np.floor(waits), weights=1000 * rng.random(5000), **given)
+    spread = abs(waits.round() + rng.uniform(-0.5, 0.5, 5000))
+    start = jm.grenander(spread, support=HALF_LINE).cdf(1.0)
+    assert start == pytest.approx(1 - math.exp(-1 / 20), rel=0.2)

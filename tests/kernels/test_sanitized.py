@@ -96,6 +96,21 @@ def test_the_fit_to_a_sample_in_any_order(kernel, dtype, tolerance, rng):
             fit_sample(kernel, odd[0], shares, bounds, extend, n + 1)
 
 
+def test_censored_pieces(kernel, dtype, tolerance, rng):
+    for n in LENGTHS[1:]:
+        x = np.maximum(streams.hostile(n, dtype)[rng.integers(20)], 1e-35)
+        ended, results = (rng.random(n) < 0.5) | (np.arange(n) == 0), [(n, dtype)] * 3
+        rows = x, ended.astype(dtype), (~ended).astype(dtype)
+        ends, odds, events = (a.astype(float) for a in kernel("censored", [*rows, 0.0], *results))
+        assert events.sum() == ended.sum()
+        edges, odds = np.r_[0, ends[events > 0], 2], odds[events > 0]
+        masses = np.r_[1, np.cumprod(odds / (1 + odds))] * np.r_[1 / (1 + odds), 0]
+        fit = edges, masses / np.diff(edges)
+        assert oracles.censored_shortfall(*fit, x.astype(float), ended, np.ones(n)) < tolerance
+        odd = rng.choice([*ODD, *rng.random(30)], (3, n)).astype(dtype)
+        kernel("censored", [*odd, odd[0, 0]], *results)
+
+
 def step(kernel, ordered, held, x, bounds):
     results = (len(ordered), ordered.dtype), (1, ordered.dtype)
     return kernel("grenander_step", [ordered, held, x, *bounds], *results)

@@ -1,6 +1,7 @@
 """Two arms and pairs: the bets, the level, the power and the win share."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -285,3 +286,61 @@ def test_true_coins_are_not_warned_of(rng):
             coins.warn_of_arms(heads, share)
             coins.warn_of_signs(np.where(heads, 1, -1))
     assert not jm.two_sample_test(np.arange(400) == 399, rng.random(400) < 0.5).rejected
+
+
+@pytest.mark.slow
+def test_a_trial_at_another_share_is_warned_of_unless_each_row_has_its_own(rng):
+    shares = np.where(np.arange(50_000) < 300, 0.1, 0.5)
+    y, treated = rng.normal(size=50_000), rng.random(50_000) < shares
+    with pytest.warns(jm.DataWarning, match=r"of the first [23]\d\d rows.*each row's share"):
+        jm.two_sample_test(y, treated)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert not jm.two_sample_test(y, treated, share=shares).rejected
+    with pytest.warns(jm.DataWarning, match="far from"):
+        jm.two_sample_test(y, treated, share=1 - shares)
+    for bad, words in ((shares[1:], "share has shape"), (2 * shares, r"share\[300\] is 1")):
+        with pytest.raises(ValueError, match=words):
+            jm.two_sample_test(y, treated, share=bad)
+
+
+@pytest.mark.slow
+@quietly
+def test_with_a_share_for_each_row_the_mean_wealth_is_exactly_1(rng, x64):
+    arms = np.array([*itertools.product([False, True], repeat=8)])
+    # Each share depends on the coin before it.
+    shares = np.where(np.pad(arms[:, :-1], [(0, 0), (1, 0)]), 0.9, rng.uniform(0.05, 0.5, 8))
+    test = jm.two_sample_test(rng.integers(5, size=8), arms, share=shares)
+    chances = np.where(arms, shares, 1 - shares).prod(axis=1)
+    np.testing.assert_allclose(chances @ np.exp(test.log_wealth), 1, 1e-12)
+
+
+@pytest.mark.slow
+@quietly
+def test_equal_shares_are_one_share_and_unequal_ones_weight_the_wins(rng, x64):
+    y, treated = rng.normal(size=(2, 700)).round(1), rng.random((2, 700)) < 0.25
+    test = jax.jit(lambda share: jm.two_sample_test(y + treated, treated, share=share))
+    one, each = test(0.25), test(np.full(700, 0.25))
+    np.testing.assert_allclose(each.log_wealth, one.log_wealth, atol=1e-9)
+    np.testing.assert_allclose(each.win_share, one.win_share)
+    np.testing.assert_allclose(each.win_interval, one.win_interval, atol=0.03)
+    shares, first = rng.uniform(0.1, 0.9, 700), (y + treated)[0]
+    results = (1 + np.sign(first[:, None] - first)) / 2
+    weights = np.outer(treated[0] / shares, ~treated[0] / (1 - shares))
+    assert test(shares).win_share[0] == pytest.approx(np.average(results, weights=weights))
+    assert np.isnan(test(np.r_[shares[1:], 1]).log_wealth[0, -2:]).tolist() == [False, True]
+
+
+@pytest.mark.slow
+def test_an_interval_that_was_stretched_says_so(rng):
+    """Every treated row beats its neighbours, but the drift hides that among all the rows."""
+    treated = rng.random(4000) < 0.5
+    with pytest.warns(jm.DataWarning, match="outcomes drift along the rows"):
+        test = jm.two_sample_test(np.arange(4000) + 400.0 * treated, treated)
+    assert test.win_interval[0] == test.win_share
+
+
+@pytest.mark.slow
+def test_pairs_that_follow_their_neighbours_are_warned_of(rng):
+    noise = rng.normal(size=1001)
+    with pytest.warns(jm.DataWarning, match="far enough apart to be independent"):
+        jm.paired_test(noise[1:] + noise[:-1])

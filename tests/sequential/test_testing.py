@@ -58,3 +58,12 @@ def test_detectors_match_their_definitions(x64, rng):
         np.testing.assert_allclose(alarm.log_statistic, np.log(statistic), atol=1e-10)
         assert alarm.stopping_time == np.argmax(statistic >= 500) + 1 > 60
         assert alarm.change_time == products[alarm.stopping_time - 1].argmax()
+
+
+@pytest.mark.slow
+def test_no_p_value_underflows_to_0(dtype, rng):
+    tiny, p = np.finfo(dtype).tiny, (1e-9 * rng.random(3000)).astype(dtype)
+    assert jm.sequential_test(HALF, p).p_value[-1] == tiny
+    assert jm.monotonicity_test(1 - rng.random(3000) / 100).p_value == tiny
+    (monitor := jm.Monitor(HALF)).update(p)
+    assert monitor.p_value == np.finfo(float).tiny

@@ -11,6 +11,7 @@
 
 #include "bayes.h"
 #include "bayes_derivatives.h"
+#include "censored.h"
 #include "draws.h"
 #include "fixed_share.h"
 #include "grenander.h"
@@ -114,6 +115,7 @@ template <class T> KernelKind find_kernel(std::string_view name) {
   if (name == "bayes") return KernelOf<Bayes<T>>::kind();
   if (name == "bayes_pull") return KernelOf<BayesPull<T>>::kind();
   if (name == "bayes_push") return KernelOf<BayesPush<T>>::kind();
+  if (name == "censored") return KernelOf<CensoredPieces<T>>::kind();
   if (name == "draws") return KernelOf<Draws>::kind();
   if (name == "grenander") return KernelOf<Grenander<T>>::kind();
   if (name == "grenander_step") return KernelOf<GrenanderStep<T>>::kind();
