@@ -35,6 +35,7 @@ nav:
       - reference/tests.md
       - reference/studies.md
       - reference/theory.md
+      - guarantees.md
       - command-line.md
       - precision.md
   - How it works:

@@ -14,7 +14,7 @@ class TwoScales(stats.rv_continuous):
     def _pdf(self, x):
         return 0.8 * np.exp(-x) + 2 * np.exp(-10 * x)
 
-    def _rvs(self, size, random_state):
+    def rvs(self, size, random_state):
         return random_state.exponential(np.where(random_state.random(size) < 0.8, 1, 0.1))
 
 

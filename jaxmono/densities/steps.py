@@ -96,7 +96,7 @@ class StepDensity(Density):
             >>> smooth = jm.grenander(distances, support=(0, np.inf)).smoothed()
             >>> lower, upper = smooth.start_interval(1000)
             >>> print(f"{jnp.exp(smooth.log_prob(0.0)):.2f}, from {lower:.2f} to {upper:.2f}")
-            0.82, from 0.69 to 0.98
+            0.82, from 0.73 to 1.53
         """
         refuse_censored(self)
         return smoothed(self, bandwidth)

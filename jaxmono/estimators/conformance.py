@@ -1,6 +1,7 @@
 """Checks that an estimator bets a density, without which no risk or level means anything."""
 
 import contextlib
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import bin_masses, default_float, is_eager
+from jaxmono.core.programs import Traced
 from jaxmono.core.pytree import has_user_code, is_ours
 from jaxmono.densities.foreign import as_density
 from jaxmono.densities.quadrature import on_cells
@@ -172,10 +174,19 @@ def check_estimator(estimator: Any) -> None:
         )
 
 
+def _first_step(estimator: Estimator, x: Array) -> Any:
+    return estimator.update(start(estimator, _STREAM.size + 1, x.dtype), x)
+
+
+@functools.lru_cache(maxsize=256)
+def _mass(step: Any) -> float:
+    """The mass of an estimator's scores. Its traced first step tells one setting from another."""
+    return float(np.asarray(_cells(step.function.args[0], np.int32(3))[1][0]).sum())
+
+
 def warn_if_invalid(estimator: Any, may_lose_mass: bool = True) -> None:
     """Run the cheapest check on each part that is a user's.
 
-    A pass is not remembered, since another setting of the same class may fail.
     A test stays valid with a calibrator that has too little mass, but a risk is then wrong.
     """
     if not has_user_code(estimator):
@@ -186,6 +197,8 @@ def warn_if_invalid(estimator: Any, may_lose_mass: bool = True) -> None:
             continue
         mass = 1.0
         with contextlib.suppress(Exception):  # If it matters, the caller will meet it too.
-            mass = float(np.asarray(_cells(part, np.int32(3))[1][0]).sum())
+            mass = _mass(
+                Traced(functools.partial(_first_step, part), np.zeros((), default_float()))
+            )
         if mass > 1 + _MASS_TOLERANCE or (mass < 1 - _MASS_TOLERANCE and not may_lose_mass):
             warn(f"{_wrong_mass(kind.__name__, 3, mass)} Until then no risk or level is right.")

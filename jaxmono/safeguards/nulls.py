@@ -25,9 +25,14 @@ class Window(NamedTuple):
     spare_zeros: Any  # how many scores of exactly 0 were left out
 
 
+def _between(ordered: np.ndarray, low: float, high: float) -> np.ndarray:
+    low, high = np.array([low, high], ordered.dtype)
+    return ordered[ordered.searchsorted(low) : ordered.searchsorted(high, "right")]
+
+
 def _heap(z: np.ndarray, null: NormalDist, low: float, high: float) -> tuple[float, float, float]:
-    """The greatest evidence that a run of cells holds too many scores, and that run's two ends."""
-    inside = np.sort(z[(z >= low) & (z <= high)])
+    """The most evidence that a run of cells of sorted scores holds too many, and its two ends."""
+    inside = _between(z, low, high)
     size = len(inside)
     # A tie stays in one cell, which ends halfway to the next value.
     lasts = inside[np.arange(1, _CELLS) * size // _CELLS]
@@ -41,13 +46,14 @@ def _heap(z: np.ndarray, null: NormalDist, low: float, high: float) -> tuple[flo
 
 
 def _misfit(z: np.ndarray, null: NormalDist, share: float) -> str | None:
-    away = abs(z - null.mean) / null.stdev
-    expected = away.size * share * math.erf(0.5 / math.sqrt(2))  # within half a scale
-    if away.size < _FEW:
-        return f"z has only {away.size} scores, so its null is uncertain."
-    if np.mean(away == away.min()) > MOST_TIED:
+    nearest = z[abs(z - null.mean).argmin()]
+    middle = _between(z, null.mean - null.stdev / 2, null.mean + null.stdev / 2)
+    expected = z.size * share * math.erf(0.5 / math.sqrt(2))
+    if z.size < _FEW:
+        return f"z has only {z.size} scores, so its null is uncertain."
+    if len(_between(z, nearest, nearest)) > MOST_TIED * z.size:
         return "z is rounded so coarsely that its p-values may be too small."
-    if abs(np.sum(away < 0.5) - expected) > max(4 * math.sqrt(expected), expected / 4):
+    if abs(len(middle) - expected) > max(4 * math.sqrt(expected), expected / 4):
         return "The middle of z is not shaped like the fitted normal. Look at its plot."
     return None
 
@@ -56,7 +62,7 @@ def _doubt(z: Any, centre: Any, scale: Any, share: Any, window: Window) -> str |
     """The first fault of tables [m, n], whose fits are [m]."""
     if ((np.asarray(z.min(axis=-1)) >= 0) & (centre < 2 * scale)).any():
         return "No z is negative. If these are p-values or sizes, pass signed z-scores."
-    tables = np.asarray(z[: min(_MOST_TABLES, 1 + _MOST_SCORES // z.shape[1])])
+    tables = np.sort(np.asarray(z[: min(_MOST_TABLES, 1 + _MOST_SCORES // z.shape[1])]))
     for i, table in enumerate(tables):
         if spare := int(window.spare_zeros[i]):
             table = np.delete(table, np.flatnonzero(table == 0)[:spare])
