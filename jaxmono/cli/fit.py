@@ -188,7 +188,7 @@ def _report(sample: _Sample, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _say_start(report: dict[str, Any], low: float) -> None:
-    (lower, upper), name = report["start_interval"], f"f({low:g})"
+    (lower, upper), name = report["start_interval"].tolist(), f"f({low:g})"
     condition = f"the height falls by at most {report['steepness']:g}% for each 1% of the mass"
     most = f"It is also at most {upper:.4g}, if from the start {condition} (a steepness of"
     most += f" {report['steepness']:g}).\nThe data cannot confirm that condition."
@@ -201,6 +201,8 @@ def _say_start(report: dict[str, Any], low: float) -> None:
         f"\nWith a chance of at least {1 - report['alpha']:g}, {name} is at least {lower:.4g}."
         f"\n{most}"
     )
+    if float(report["start"]) < lower:
+        print("The smooth estimate lies below those limits, since smoothing blunts a steep start.")
 
 
 def _say(sample: _Sample, report: dict[str, Any]) -> None:

@@ -83,6 +83,14 @@ def test_f_at_0_is_smoothed_or_else_disowned(run, rng, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning:jax")
+def test_a_pole_gets_no_upper_limit(run, rng):
+    _, out, err = run("fit - --smooth", "\n".join(map(str, rng.random(5000) ** 3)))
+    assert "It has no upper limit, since the data refute the condition" in out
+    assert "more steeply than steepness=5" in err
+
+
+@pytest.mark.slow
 def test_counts_are_never_expanded(run):
     table = "days,count\n0,4e10\n1,3e10\n2,2e10\n3,1e10\n"
     report = json.loads(run("fit - --column days --weights count --resolution 1 --json", table)[1])
