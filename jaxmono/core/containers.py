@@ -1,6 +1,5 @@
 """Data as users hold it: data frames, masked arrays, and numbers wider than JAX's."""
 
-import itertools
 import re
 import sys
 import warnings
@@ -73,21 +72,6 @@ def along_time(name: str, values: Any) -> Any:
             f" For streams of length {shape[-2]:,}, pass {name}[..., 0]."
         )
     return values
-
-
-def warn_if_misaligned(**columns: Any) -> None:
-    """Values are paired by position, though pandas would pair its columns by their index."""
-    indexes: dict[str, Any] = {
-        name: getattr(column, "index", None) for name, column in columns.items()
-    }
-    indexed = [(name, index) for name, index in indexes.items() if hasattr(index, "equals")]
-    for (first, one), (second, other) in itertools.pairwise(indexed):
-        if len(one) == len(other) and not one.equals(other):
-            return warn(
-                f"{first} and {second} have different indexes, but they are paired by position. To"
-                f" pair them by index, pass {second}.loc[{first}.index]. If position is right,"
-                " pass their .to_numpy()."
-            )
 
 
 def _shape(values: Any) -> tuple[Any, ...]:

@@ -8,13 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import warn_if_blurred, warn_if_misaligned
+from jaxmono.core.containers import warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete, is_eager, within_reach
 from jaxmono.densities.steps import StepDensity
 from jaxmono.densities.support import Ends, Support
 from jaxmono.isotonic import censored
 from jaxmono.isotonic.fitting import ROUNDING, fit_samples
 from jaxmono.kernels.runtime.sharding import compiled, streams
+from jaxmono.safeguards.columns import warn_if_misaligned
 from jaxmono.safeguards.samples import warn_of_spike, warn_of_steps
 
 _KINDS = "is_rounded", "is_unit", "is_positive"

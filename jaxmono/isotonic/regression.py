@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import along_time, as_computed, warn_if_blurred, warn_if_misaligned
+from jaxmono.core.containers import along_time, as_computed, warn_if_blurred
 from jaxmono.core.numerics import (
     Values,
     as_float,
@@ -23,6 +23,7 @@ from jaxmono.kernels.plain.groups import group_sums
 from jaxmono.kernels.plain.pooling import pool
 from jaxmono.kernels.plain.sorting import sorted_together
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.safeguards.columns import warn_if_misaligned
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxmono.core import checks
-from jaxmono.core.containers import along_time, warn, warn_if_misaligned
+from jaxmono.core.containers import along_time, warn
 from jaxmono.core.numerics import Values
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.kernels.runtime.host import on_host
@@ -19,6 +19,7 @@ from jaxmono.live.seen_rows import Ledger
 from jaxmono.live.settings import Settings
 from jaxmono.live.sorted_scores import History
 from jaxmono.safeguards import times as labelling
+from jaxmono.safeguards.columns import warn_if_misaligned
 from jaxmono.safeguards.doubt import DataWarning, Doubt
 from jaxmono.safeguards.gaps import Gaps
 from jaxmono.safeguards.record import Record

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, lengths
-from jaxmono.core.containers import along_time, warn_if_misaligned
+from jaxmono.core.containers import along_time
 from jaxmono.core.derivatives import held_constant
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, is_concrete, is_remote
@@ -17,6 +17,7 @@ from jaxmono.kernels.plain.ranks import count_earlier
 from jaxmono.kernels.plain.running import running_sum
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.safeguards import coins
+from jaxmono.safeguards.columns import warn_if_misaligned
 from jaxmono.sequential import rank_bets, wins
 from jaxmono.sequential.conformal import checked_scores, require_direction
 from jaxmono.sequential.wealth import SequentialTest, verdict

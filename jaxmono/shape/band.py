@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks, plots
-from jaxmono.core.containers import warn_if_misaligned
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, as_float, scaled
 from jaxmono.core.printing import described
@@ -20,6 +19,7 @@ from jaxmono.densities.support import Ends, Support
 from jaxmono.isotonic import censored
 from jaxmono.kernels.plain.running import maxima_so_far
 from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.safeguards.columns import warn_if_misaligned
 from jaxmono.safeguards.samples import warn_of_heaps, warn_of_start, warn_of_steps
 from jaxmono.shape.binomial import chance_bounds
 from jaxmono.shape.cells import Grids, Ruler, Sample, counted, total

@@ -101,7 +101,7 @@ PAIRED = {
 @pytest.mark.slow
 def test_columns_with_different_indexes_are_warned_of(name):
     column = pd.Series([0.2, 0.5, 0.7])
-    with pytest.warns(UserWarning, match="different indexes, but they are paired by position"):
+    with pytest.warns(jm.DataWarning, match="different indexes, but they are paired by position"):
         PAIRED[name](column, column.set_axis([2, 0, 1]))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*different indexes")
