@@ -17,6 +17,7 @@ from jaxmono.core import plots
 from jaxmono.kernels.native import library
 from jaxmono.kernels.runtime.host import compiling_quickly, on_host
 from jaxmono.live import draws
+from jaxmono.safeguards.values import codes_among
 from jaxmono.sequential.comparisons import DIRECTIONS, Comparison
 
 _BRIEF = 2**22  # rows, which the kernels get through in less time than optimising the rest takes
@@ -49,6 +50,7 @@ class _Table(NamedTuple):
     treated: str  # the name of that arm, or of the first column
     control: str
     contents: str  # in words
+    scores: tuple[np.ndarray, ...]  # [n] each: the outcomes, or both columns of the pairs
 
 
 def _noted(*columns: Column, remarks: Any = ()) -> None:
@@ -69,7 +71,8 @@ def _two_arms(arguments: argparse.Namespace) -> _Table:
         f' "{arms.control}", the control'
     )
     skipped = column.skipped + len(column.values) - n
-    return _Table(data, column.rows[arms.is_known], skipped, arms.treated, arms.control, contents)
+    rows = column.rows[arms.is_known]
+    return _Table(data, rows, skipped, arms.treated, arms.control, contents, data[:1])
 
 
 def _pairs(arguments: argparse.Namespace) -> _Table:
@@ -87,7 +90,7 @@ def _pairs(arguments: argparse.Namespace) -> _Table:
     skipped = max(len(each.values) + each.skipped for each in (first, second)) - len(rows)
     names = first.heading.title or first.name, second.heading.title or second.name
     contents = f"{len(rows):,} pairs from {first.name} and {second.name}"
-    return _Table((differences,), rows, skipped, *names, contents)
+    return _Table((differences,), rows, skipped, *names, contents, (first.values[places[0]], b))
 
 
 def _draw(test: Comparison, table: _Table, arguments: argparse.Namespace) -> None:
@@ -137,6 +140,7 @@ def run(arguments: argparse.Namespace) -> None:
     compiling = compiling_quickly() if is_brief else contextlib.nullcontext()
     with on_host(), compiling, choices.gathered_warnings() as doubts:
         test = function(*(column[order] for column in table.data), **settings)
+        doubts += [doubt for scores in table.scores for doubt in codes_among(scores)]
         if table.skipped:
             doubts.append(
                 f"Left out {table.skipped:,} row{'s' * (table.skipped > 1)} with a missing value."

@@ -85,6 +85,15 @@ def overlap(values: np.ndarray, lag: int, rejected: bool) -> Doubt | None:
     )
 
 
+def codes_among(values: np.ndarray) -> list[Doubt]:
+    """`code` for both extremes of a whole column."""
+    sample, doubts = values[:: 1 + len(values) // _MOST_WEIGHED], []
+    for extreme in np.unique([values.min(), values.max()]):
+        places = np.flatnonzero(values == extreme)
+        doubts.append(code(float(extreme), len(places), int(places[0]) + 1, sample))
+    return list(filter(None, doubts))
+
+
 def code(extreme: float, count: int, first: int, sample: np.ndarray) -> Doubt | None:
     """Whether the least or the greatest score is a usual code for none, far from all the rest."""
     if not _CODE.fullmatch(text := f"{extreme:.15g}"):

@@ -132,3 +132,19 @@ def test_bad_input(flags, rows, message, run):
     status, out, err = run(f"compare - {flags}", f"g,y\n{rows}\n")
     assert (status, out) == (2, "")
     assert message in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [("2.10", "2.1"), ("1234567890123456789", "1234567890123456788")])
+def test_arms_that_are_equal_only_as_floats_stay_apart(names, report):
+    found = report(f"{TWO_ARMS} --control {names[1]}", TABLE.assign(arm=np.where(TREATED, *names)))
+    assert (found["treated"], found["control"]) == names
+    assert_is(found, jm.two_sample_test(TABLE.spend, TREATED))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [TWO_ARMS, "--column before --against spend"])
+def test_a_code_for_a_missing_value_is_warned_of(flags, report):
+    table = TABLE.assign(spend=TABLE.spend.mask(TABLE.index % 20 == 7, -9999))
+    assert "-9999 comes 3 times, first as observation 8" in report(flags, table)["warnings"][0]
+    assert "9999" not in report(f"{flags} --missing -9999", table)["notes"]

@@ -130,3 +130,12 @@ def test_python_refuses_durations_and_takes_objects():
     days = [datetime.date(2024, 1, day) for day in (9, 1, 2)]
     pooled = (0.1**2 + 1) / 1.1
     np.testing.assert_allclose(jm.isotonic_regression(p, p, x=days), [pooled, 0.5, pooled], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["-1 days -02:00:00", "-2 days +22:00:00", "-26:00:00", "P-2DT22H0M0S", "-P1DT2H", "PT-26H"],
+)
+def test_negative_durations(cell, tmp_path):
+    (path := tmp_path / "waits.csv").write_text(f"wait\n{cell}\n00:00:05\n")
+    assert read(path).values.tolist() == [-93_600, 5]

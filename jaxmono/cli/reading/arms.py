@@ -1,5 +1,6 @@
 """The two arms of an experiment, from a column that names each row's."""
 
+import re
 import unicodedata
 from typing import NamedTuple
 
@@ -22,18 +23,25 @@ class Arms(NamedTuple):
 
 
 def _standard(name: str) -> str:
-    """The same for every way to write one arm, such as Control and control, or 1 and 1.0."""
+    """The same for every way to write one arm, such as Control and control, or 1 and 1.0.
+
+    Other numbers are names like any other, since the versions 2.1 and 2.10 differ.
+    """
     name = unicodedata.normalize("NFKC", name)
-    return f"{float(name):.17g}" if is_plain(name) else " ".join(name.casefold().split())
+    whole = re.fullmatch(r"([-+]?\d+)(?:\.0*)?(?:e\+?0+)?", name)
+    return str(int(whole[1])) if whole else " ".join(name.casefold().split())
 
 
 def _control_of(names: list[str], wanted: str | None, matters: bool) -> tuple[int, list[str]]:
     """Which of two arms is the control, and a note if that was a choice."""
     keys, both = [*map(_standard, names)], '"{}" and "{}"'.format(*names)
     if wanted is not None:
-        if _standard(wanted) not in keys:
-            raise ValueError(f'There is no arm "{wanted}". The arms are {both}.')
-        return keys.index(_standard(wanted)), []
+        # A number may be written in another way, as 0.50 for 0.5, if that leaves no doubt.
+        alike = [is_plain(wanted) and is_plain(key) and float(key) == float(wanted) for key in keys]
+        for matches in ([key == _standard(wanted) for key in keys], alike):
+            if sum(matches) == 1:
+                return matches.index(True), []
+        raise ValueError(f'There is no arm "{wanted}". The arms are {both}.')
     if len(usual := [place for place, key in enumerate(keys) if key in _CONTROLS]) == 1:
         return usual[0], []
     if matters:

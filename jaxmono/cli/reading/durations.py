@@ -11,7 +11,7 @@ _UNITS = {"weeks": 604_800, "days": 86_400, "hours": 3600, "minutes": 60, "secon
 
 
 def _iso(*units: str) -> str:
-    return "".join(f"(?:(?P<{unit}>{_NUMBER}){unit[0].upper()})?" for unit in units)
+    return "".join(f"(?:(?P<{unit}>-?{_NUMBER}){unit[0].upper()})?" for unit in units)
 
 
 # As pandas and Python write them, as a clock shows them, and in ISO 8601.
@@ -20,7 +20,8 @@ _FORMS = [
     for form in (
         f"(?:{_DAYS} )?{_CLOCK}",
         _DAYS,
-        rf"(?P<sign>-)?P(?=T?\d){_iso('weeks', 'days')}(?:T{_iso('hours', 'minutes', 'seconds')})?",
+        rf"(?P<sign>-)?P(?=T?-?\d){_iso('weeks', 'days')}"
+        f"(?:T{_iso('hours', 'minutes', 'seconds')})?",
     )
 ]
 _UNCLEAR = re.compile(r"-?\d+:[0-5]\d(?:[.,]\d+)?|P\d+[YM](?:\d+[MD])*(?:T[\d.HMS]+)?", re.A)
@@ -53,8 +54,10 @@ def seconds(cell: str, row: int) -> float:
             cause = f"{unclear}. Write each duration as HH:MM:SS, or as a number"
         raise ValueError(f"row {row}: {cell!r:.60} {cause}.")
     parts = found.groupdict()
-    total = sum(float(parts[k].replace(",", ".")) * s for k, s in _UNITS.items() if parts.get(k))
-    return round(-total if parts.get("sign") == "-" else total, 9)
+    spans = {k: float(parts[k].replace(",", ".")) * s for k, s in _UNITS.items() if parts.get(k)}
+    # A sign before a clock is the clock's alone, and one before an ISO duration is the whole's.
+    apart = spans.pop("days", 0) if "P" not in cell else 0
+    return round(apart + (-1 if parts.get("sign") == "-" else 1) * sum(spans.values()), 9)
 
 
 def are_in_order(cells: Sequence[str]) -> bool:
