@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from types import SimpleNamespace
 
 import jax
 import pytest
@@ -26,7 +27,9 @@ def join(monkeypatch):
         asked, parser = {}, argparse.ArgumentParser()
         with monkeypatch.context() as patch:
             patch.setattr(jax.distributed, "initialize", lambda *_, **given: asked.update(given))
-            patch.setattr(jax.config, "update", lambda *_: None)
+            # The tests themselves are kept to the CPU, which a made-up process must not inherit.
+            settings = SimpleNamespace(values={"jax_platforms": None}, update=lambda *_: None)
+            patch.setattr(jax, "config", settings)
             patch.setattr(gpus.glob, "glob", lambda _: ["/dev/nvidia"] * installed)
             patch.setattr(os, "environ", environment)
             cluster.add_arguments(parser)
