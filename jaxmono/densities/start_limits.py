@@ -32,13 +32,14 @@ def _limits(edges: Array, masses: Array, n: Array, nats: Array, steepness: Array
 
     # Anywhere else the fit's mass is at least the sample's. If values were rounded, that is so only
     # at whole steps, and the narrowest piece that the support has not cut short is a few of those.
-    widths = lax.stop_gradient(jnp.diff(edges))
+    widths = jnp.diff(edges)
     step = widths.min(where=is_held & (edges[1:] < edges[-1]), initial=widths.max())
     shares = points / n * jnp.array(_TRIED, edges.dtype)
     parts = (shares[:, None] - below[None, :-1]) / jnp.where(is_held, jnp.diff(below), 1)[None]
-    x = lax.stop_gradient((parts.clip(0, 1) * widths[None]).sum(axis=1))
-    x = jnp.where(x < 2**24 * step, step * jnp.ceil(x / step - 1e-3).clip(1), x)
-    parts = (x[:, None] - distances[None, :-1]) / jnp.where(widths > 0, jnp.diff(edges), 1)[None]
+    x = (parts.clip(0, 1) * widths[None]).sum(axis=1)
+    steps = jnp.ceil(lax.stop_gradient(x / step) - 1e-3).clip(1, 2**24)
+    x = jnp.where(steps < 2**24, step * steps, x)
+    parts = (x[:, None] - distances[None, :-1]) / jnp.where(widths > 0, widths, 1)[None]
     counts = n * (parts.clip(0, 1) * masses[None]).sum(axis=1) / masses.sum()
     c = jnp.minimum((jnp.sqrt(2 * nats * points) + nats) / n, 0.5)
     fall = steepness * c / -jnp.expm1((n * jnp.log1p(-c) + nats) / counts)

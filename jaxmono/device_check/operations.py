@@ -16,6 +16,7 @@ from jaxmono.estimators.guarded import Guarded
 from jaxmono.kernels.plain.draws import random_bits
 from jaxmono.kernels.plain.ranks import count_earlier
 from jaxmono.kernels.plain.search import count_below
+from jaxmono.kernels.plain.sorting import sort_weighted
 from jaxmono.studies.regret import hindsight
 
 Stream = Callable[[Array], Array]
@@ -171,6 +172,7 @@ def _tests() -> dict[str, Job]:
         "cusum": detector(jm.cusum, summed=False),
         "Shiryaev–Roberts": detector(jm.shiryaev_roberts, summed=True),
         "one search": Job(lambda x: count_below(jnp.sort(x), x[0]), lambda x: jnp.sum(x < x[0])),
+        "weighted sort": Job(lambda x: jnp.stack(sort_weighted(x, _steps(x) % 7))),
         "ranks": Job(lambda x: count_earlier(x)[0], plain.earlier_above, True),
         "draws": Job(draws(random_bits), draws(partial(jax.random.bits, dtype=jnp.uint32))),
     }

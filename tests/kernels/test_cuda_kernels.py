@@ -146,7 +146,11 @@ def test_the_same_tests_pass_with_the_lanes_reversed_and_under_the_sanitizers():
     files = ["isotonic/test_online", "isotonic/test_offline", "kernels/test_cuda_kernels"]
     files += [f"estimators/test_{name}" for name in ("aggregation", "combinators", "learners")]
     files += ["kernels/test_transformations"]
-    chosen = "cuda and not (nvrtc or sanitizers or careless or two_methods or 1025 or 3072)"
+    # The sanitizers slow the emulator severalfold, so the longest streams are left out. In float64,
+    # and for the spline, each kernel runs only on its hard example and on spoilt copies of that.
+    longest = "two_methods or 1025 or 3072 or 4096 or long_streams or 1400"
+    chosen = f"cuda and not (nvrtc or sanitizers or careless or {longest})"
+    chosen += " and (safe_on_any_numbers or not (float64 or spline))"
     paths = [TESTS / f"{file}.py" for file in files]
     done = strictly("-m", "pytest", "-qx", "-s", "-p", "no:cacheprovider", "-k", chosen, *paths)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]

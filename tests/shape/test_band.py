@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import jaxmono as jm
 from jaxmono.densities.support import Support
 from jaxmono.shape.binomial import chance_bounds
-from jaxmono.shape.cells import Ruler, _grids
+from jaxmono.shape.cells import Ruler, Sample, _grids
 from marks import on_either_path, slow
 
 d = jm.densities
@@ -39,7 +39,9 @@ def test_bounds_on_a_chance_hold_the_exact_beta_binomial_ones_closely(n, dtype):
 @pytest.mark.slow
 def test_the_shares_of_alpha_add_up_to_nearly_one_and_no_more(high, step, x64):
     ruler = Ruler.of(Support((0, high), step), jnp.dtype(float))
-    grids = _grids(jnp.ones(1), 1, ruler, jnp.arange(-1000, 1000, dtype=jnp.int32), 2048)
+    grids = _grids(
+        Sample(jnp.ones(1), None, 1), ruler, jnp.arange(-1000, 1000, dtype=jnp.int32), 2048
+    )
     inside = grids.strides * grids.marks[None] <= ruler.end
     assert 0.95 < jnp.exp(grids.log_share(5, 32)).sum(where=inside) <= 1
 
