@@ -134,7 +134,8 @@ def fit_experts(
     optimizer = optax.adam(0.05) if optimizer is None else optimizer
     result = _descend(estimator, streams, batches % len(streams), Carrier(optimizer))
     chex.assert_trees_all_equal_shapes(result.estimator.experts, estimator.experts)
-    if is_concrete(result) and not np.isfinite(result.estimator.experts.log_heights).all():
+    logs = result.estimator.experts.log_heights
+    if is_concrete(result) and not np.isfinite(np.asarray(logs)).all():
         raise ValueError("The fit diverged. Pass an optimizer with a lower learning rate.")
     # Only now are the heights concrete, so that the table can choose its quickest method.
     table = estimator.table.with_heights(result.estimator.experts.log_heights)

@@ -39,7 +39,7 @@ class Diagnosis(WithExtras, _Wealths):
         """What the outcomes show, or an array of that for a batch. Not for use under `jit`."""
         place = np.argmax(self, axis=0) if self._fault is None else np.asarray(self._fault)
         names = np.array(FAULTS + SHAPES)[place]
-        names = np.where(np.isnan(self).any(axis=0), "unknown", names)
+        names = np.where(np.isnan(np.asarray(self)).any(axis=0), "unknown", names)
         return names if names.ndim else str(names)
 
 
