@@ -101,6 +101,12 @@ def _require_one_density(estimator: Estimator, seen: int) -> bool:
     return (np.maximum.accumulate(heights[::-1])[::-1] - heights) @ widths > _SCORE_TOLERANCE
 
 
+def _first_difference(scores: Any, others: Any) -> int | None:
+    """The first place at which two ways of scoring a stream disagree, if they do."""
+    agree = np.isclose(scores, others, _SCORE_TOLERANCE, _SCORE_TOLERANCE)
+    return None if agree.all() else int(agree.argmin())
+
+
 def _require_one_answer(estimator: Estimator) -> None:
     empty, x = _stream(estimator)
     if not hasattr(estimator.density(empty), "log_prob"):
@@ -115,8 +121,7 @@ def _require_one_answer(estimator: Estimator) -> None:
         "log_likelihoods, in a batch,": estimator.log_likelihoods(jnp.stack([x[::-1], x]))[1],
     }
     for method, scores in others.items():
-        if not (agree := np.isclose(scores, steps, _SCORE_TOLERANCE, _SCORE_TOLERANCE)).all():
-            place = agree.argmin()
+        if (place := _first_difference(scores, steps)) is not None:
             raise ValueError(
                 f"{_name(estimator)}.{method} scores observation {place + 1} as"
                 f" {scores[place]:.6g}, but update scores it as {steps[place]:.6g}."
@@ -132,8 +137,7 @@ def _require_no_peeking(estimator: Estimator) -> None:
         return after, jnp.stack([score, estimator.density(state).log_prob(x)])
 
     scores, stated = np.asarray(scan(step, *_stream(estimator))[1]).T
-    if not (agree := np.isclose(scores, stated, _SCORE_TOLERANCE, _SCORE_TOLERANCE)).all():
-        place = agree.argmin()
+    if (place := _first_difference(scores, stated)) is not None:
         raise ValueError(
             f"{_name(estimator)}.update scores observation {place + 1} as {scores[place]:.6g}, but"
             f" the density before it gives {stated[place]:.6g}. It must score x by the old state,"

@@ -44,10 +44,10 @@ def matched_results(outcomes: Array, arms: Array, share: Array) -> Array:
     """
     keys, chances = order_keys(outcomes), jnp.stack([share, 1 - share])
     parts, rows = jnp.minimum(divided(chances, chances[::-1]), 1), arms.astype(share.dtype)
-    kept = sums_so_far(rows * parts) if share.ndim else sums_so_far(rows) * parts[:, None]
     if share.ndim:  # Whatever a GPU's sums round to, only an arm's own rows may add to it.
-        kept = maxima_so_far(jnp.where(arms, kept, 0))
-    kept = kept.astype(jnp.int32)
+        kept = maxima_so_far(jnp.where(arms, sums_so_far(rows * parts), 0)).astype(jnp.int32)
+    else:
+        kept = (sums_so_far(rows) * parts[:, None]).astype(jnp.int32)
     places = jnp.where(jnp.diff(kept, prepend=0) > 0, kept - 1, keys.size)
     control, treated = (jnp.zeros_like(keys).at[row].set(keys, mode="drop") for row in places)
     met = jnp.arange(keys.size, dtype=jnp.int32) < kept[:, -1].min()
