@@ -87,10 +87,12 @@ def _ends(array: Array) -> Array:
 
 
 def require_within(name: str, values: Any, holds: Callable[[Any], Any], remedy: str) -> np.ndarray:
-    """`require` for concrete values and a test that holds on an interval. It gives their extremes.
+    """`require` for a test that holds on an interval. It gives the values' extremes, if known.
 
     Those are much quicker to find than the first bad value is, and need no copy from a device.
     """
+    if not is_concrete(values):
+        return np.empty(0)
     array = values if is_remote(values) and values.dtype.kind != "c" else real_array(name, values)
     ends = np.array(extremes(array) if array.size else [], array.dtype)
     if not all(map(holds, ends)):

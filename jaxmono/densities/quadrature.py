@@ -28,8 +28,8 @@ def is_steps(density: Any) -> TypeGuard[StepDensity]:
 def _panels(density: Any, support: Any, dtype: jnp.dtype) -> list[Array]:
     """Even cuts that crowd toward a support's ends, and go out geometrically where it has none."""
     info = jnp.finfo(dtype)
-    steps = np.r_[2.0 ** np.r_[info.minexp : -9], 0:1:513j, 1 - 2.0 ** -np.r_[10 : info.nmant]]
-    shares = jnp.asarray(steps, dtype)
+    grid = np.r_[2.0 ** np.r_[info.minexp : -9], 0:1:513j, 1 - 2.0 ** -np.r_[10 : info.nmant]]
+    shares = jnp.asarray(grid, dtype)
     if support is UNIT or is_steps(density):
         return [] if is_steps(density) else [shares]
     if isinstance(density, Mixture) and type(density.components) is tuple:

@@ -188,8 +188,7 @@ def empirical_null(z: Values) -> EmpiricalNull:
     """
     z = along_time("z", z)
     checks.require_stream(z, "z")
-    if is_concrete(z):
-        checks.require_within("z", z, lambda z: z == z, "Drop missing scores.")
+    checks.require_within("z", z, lambda z: z == z, "Drop missing scores.")
     if is_concrete(z) and not isinstance(z, Array):
         z = checks.real_array("z", z)
         warn_if_blurred("z", z[np.isfinite(z)])

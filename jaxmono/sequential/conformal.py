@@ -27,10 +27,7 @@ def require_direction(direction: str, allowed: tuple[str, ...]) -> None:
 
 
 def require_scores(scores: Any, name: str = "scores") -> None:
-    if is_concrete(scores):
-        checks.require_within(
-            name, scores, lambda s: s == s, "Each must be a number: drop the NaN."
-        )
+    checks.require_within(name, scores, lambda s: s == s, "Each must be a number: drop the NaN.")
 
 
 def _precision(scores: Any) -> jnp.dtype:
