@@ -12,7 +12,8 @@ from typing import Any
 
 import jaxmono as jm
 from jaxmono import calibrators, densities
-from jaxmono.cli.reading import Dialect
+from jaxmono.cli.reading import Column, Dialect
+from jaxmono.cli.reading.column import NO_VALUE
 from jaxmono.core import tables
 from jaxmono.core.containers import printable
 from jaxmono.safeguards.doubt import Doubt
@@ -149,18 +150,32 @@ def note(text: str) -> None:
     print(f"jaxmono: {printable(text)}", file=sys.stderr)
 
 
+def noted(*remarks: str) -> list[str]:
+    """Print each remark once, and return them for the JSON's warnings."""
+    for remark in dict.fromkeys(remarks):
+        note(remark)
+    return [*dict.fromkeys(remarks)]
+
+
+def account(column: Column) -> dict[str, Any]:
+    """For the JSON: the rows that lacked a value, and all that were skipped by their reason."""
+    return {"skipped": column.skipped.get(NO_VALUE, 0), "skipped_rows": column.skipped}
+
+
 @contextlib.contextmanager
 def gathered_warnings() -> Iterator[list[str]]:
     """A list that gains the library's warnings at the end, when all that it holds are printed."""
     doubts: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # which another library may give
         yield doubts
     messages: list[Any] = [warning.message for warning in caught]
-    for given in dict.fromkeys(message.args[0] for message in messages):
+    for given in (message.args[0] for message in messages):
         text = str(given).replace("as its resolution", "as --resolution")
         text = re.sub(r"support=\((\S+), (\S+)\)", r"--support \1 \2", text)
         doubts.append(Doubt(text, getattr(given, "reason", None)))
+    doubts[:] = dict.fromkeys(doubts)
     for doubt in doubts:
         note(f"warning: {doubt}")
 

@@ -2,25 +2,27 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import math
-import sys
-from typing import Any, NamedTuple
+import re
+import warnings
+from typing import Any
 
 import numpy as np
 
 import jaxmono as jm
-from jaxmono.cli import choices
-from jaxmono.cli.reading import Column, read_column, read_columns
-from jaxmono.cli.reading.arms import arms_of
+from jaxmono.cli import choices, experiments
+from jaxmono.cli.reading.column import NO_VALUE
 from jaxmono.core import plots
 from jaxmono.kernels.native import library
 from jaxmono.kernels.runtime.host import compiling_quickly, on_host
 from jaxmono.live import draws
-from jaxmono.safeguards.values import codes_among
+from jaxmono.safeguards import coins
 from jaxmono.sequential.comparisons import DIRECTIONS, Comparison
 
 _BRIEF = 2**22  # rows, which the kernels get through in less time than optimising the rest takes
+_LACKING = NO_VALUE, "missing arm", "unpaired score"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to compare: pass --group or --against").add_argument
     add("--group", metavar="COLUMN", help="the column that names each row's arm")
     add("--control", metavar="ARM", help="the control's name (default: one such as control or 0)")
-    add("--share", type=float, help="the chance with which a row was treated (default: 0.5)")
+    add(
+        "--share",
+        help="the chance with which a row was treated, or a column of each row's (default: 0.5)",
+    )
     add("--against", metavar="COLUMN", help="the other score of each row's pair")
     add = parser.add_argument_group("the test").add_argument
     add("--alpha", type=float, default=0.05, help="of the test and the interval (default: 0.05)")
@@ -43,64 +48,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choices.add_output(add, "draw the evidence to this file", "print one JSON object")
 
 
-class _Table(NamedTuple):
-    data: tuple[np.ndarray, ...]  # [n] each: the outcomes and the arms, or the differences
-    rows: np.ndarray  # [n]: in the file
-    skipped: int
-    treated: str  # the name of that arm, or of the first column
-    control: str
-    contents: str  # in words
-    scores: tuple[np.ndarray, ...]  # [n] each: the outcomes, or both columns of the pairs
-
-
-def _noted(*columns: Column, remarks: Any = ()) -> None:
-    for remark in dict.fromkeys([*(note for each in columns for note in each.notes()), *remarks]):
-        choices.note(remark)
-
-
-def _two_arms(arguments: argparse.Namespace) -> _Table:
-    dialect = choices.dialect(arguments)._replace(label=arguments.group)
-    column = read_column(arguments.file, arguments.column, dialect, sys.stderr.isatty())
-    matters = arguments.direction != "either" or arguments.share not in (None, 0.5)
-    arms = arms_of(column, arguments.control, matters)
-    _noted(column, remarks=arms.notes)
-    data = column.values[arms.is_known], arms.is_treated[arms.is_known]
-    n, treated = len(data[1]), int(data[1].sum())
-    contents = (
-        f'{n:,} outcomes from {column.name}: {treated:,} in "{arms.treated}" and {n - treated:,} in'
-        f' "{arms.control}", the control'
-    )
-    skipped = column.skipped + len(column.values) - n
-    rows = column.rows[arms.is_known]
-    return _Table(data, rows, skipped, arms.treated, arms.control, contents, data[:1])
-
-
-def _pairs(arguments: argparse.Namespace) -> _Table:
-    if arguments.control is not None or arguments.share is not None:
-        raise ValueError("--control and --share go with --group. Pairs need neither.")
-    wanted, dialect = [arguments.column, arguments.against], choices.dialect(arguments)
-    first, second = read_columns(arguments.file, wanted, dialect, sys.stderr.isatty())
-    _noted(first, second)
-    rows, *places = np.intersect1d(first.rows, second.rows, True, return_indices=True)
-    if not len(rows):
-        raise ValueError(f"No row has a number in both {first.name} and {second.name}.")
-    # This type holds any 64-bit integer. Two equal infinities are a tie.
-    a, b = first.values[places[0]].astype(np.longdouble), second.values[places[1]]
-    differences = np.subtract(a, b, out=np.zeros_like(a), where=a != b).astype(float)
-    skipped = max(len(each.values) + each.skipped for each in (first, second)) - len(rows)
-    names = first.heading.title or first.name, second.heading.title or second.name
-    contents = f"{len(rows):,} pairs from {first.name} and {second.name}"
-    return _Table((differences,), rows, skipped, *names, contents, (first.values[places[0]], b))
-
-
-def _draw(test: Comparison, table: _Table, arguments: argparse.Namespace) -> None:
+def _draw(test: Comparison, table: experiments.Experiment, arguments: argparse.Namespace) -> None:
     figure, (ax,) = plots.panels(1)
     test.plot(ax).set_title(plots.literal(f"{table.treated} against {table.control}"))
     ax.axhline(-math.log(arguments.alpha), color="red", linewidth=1, label="log(1 / alpha)")
     plots.save(figure, arguments.plot)
 
 
-def _say(report: dict[str, Any], table: _Table, reasons: list[str]) -> None:
+def _say(report: dict[str, Any], table: experiments.Experiment, reasons: list[str]) -> None:
     alpha, direction, stop = report["alpha"], report["direction"], report["stopping_time"]
     treated, control, goal = f'"{table.treated}"', f'"{table.control}"', f"1/alpha = {1 / alpha:g}"
     evidence = f"The evidence never crossed {goal}."
@@ -130,40 +85,48 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("Pass either --group, for two arms, or --against, for paired columns.")
     if arguments.plot:
         plots.require_matplotlib()
-    table = _pairs(arguments) if arguments.group is None else _two_arms(arguments)
+    table = experiments.two_arms(arguments) if arguments.group else experiments.pairs(arguments)
+    rows, skipped = table.column.rows, table.column.skipped
+    notes = choices.noted(*table.column.notes(), *table.notes)
     order = draws.shuffled(table.data[0], arguments.seed) if arguments.shuffle else slice(None)
     settings = {"alpha": arguments.alpha, "direction": arguments.direction}
-    if arguments.group is not None:
-        settings["share"] = 0.5 if arguments.share is None else arguments.share
-    function: Any = jm.paired_test if arguments.group is None else jm.two_sample_test
-    is_brief = len(table.rows) <= _BRIEF and library.is_ready()
+    function: Any = jm.paired_test
+    if arguments.group:
+        share = table.share[order] if np.ndim(table.share) else table.share
+        function = functools.partial(jm.two_sample_test, share=share)
+    is_brief = len(rows) <= _BRIEF and library.is_ready()
     compiling = compiling_quickly() if is_brief else contextlib.nullcontext()
     with on_host(), compiling, choices.gathered_warnings() as doubts:
-        test = function(*(column[order] for column in table.data), **settings)
-        doubts += [doubt for scores in table.scores for doubt in codes_among(scores)]
-        if table.skipped:
+        doubts += filter(None, table.doubts)
+        if lacking := sum(skipped.get(reason, 0) for reason in _LACKING):
             doubts.append(
-                f"Left out {table.skipped:,} row{'s' * (table.skipped > 1)} with a missing value."
-                " That is safe only if values go missing alike on both sides. If an empty cell"
-                " means 0, write 0."
+                f"Left out {lacking:,} row{'s' * (lacking > 1)} with a missing value. That is safe"
+                " only if values go missing alike on both sides. If an empty cell means 0, write 0."
             )
+        if any(doubt == coins.RAMP for doubt in doubts):
+            # The rows may be grouped as well, but shuffling them would only hide the ramp.
+            warnings.filterwarnings("ignore", re.escape(coins.GROUPED))
+        test = function(*(column[order] for column in table.data), **settings)
         if arguments.plot:
             _draw(test, table, arguments)
+    if arguments.group:
+        settings["share"] = arguments.share if np.ndim(table.share) else table.share
     stop = int(test.stopping_time)
     report = {
-        "n": len(table.rows),
-        "skipped": table.skipped,
+        "n": len(rows),
+        "skipped": lacking,
+        "skipped_rows": skipped,
         "rejected": stop > 0,
         "p_value": float(np.asarray(test.p_value)[-1]),
         "stopping_time": stop,
-        "row": int(table.rows[order][stop - 1]) if stop > 0 else None,
+        "row": int(rows[order][stop - 1]) if stop > 0 else None,
         "log_wealth": float(np.asarray(test.log_wealth)[-1]),
         "win_share": float(test.win_share),
         "win_interval": test.win_interval.tolist(),
         "treated": table.treated,
         "control": table.control,
         **settings,
-        "warnings": doubts,
+        "warnings": doubts + notes,
     }
     if arguments.json:
         print(json.dumps(report))

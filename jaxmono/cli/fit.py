@@ -3,20 +3,17 @@
 import argparse
 import json
 import math
-import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import jaxmono as jm
 from jaxmono.cli import choices
-from jaxmono.cli.reading import Column, read_columns
-from jaxmono.cli.reading.layout import plain
+from jaxmono.cli.samples import Sample, sample_of
 from jaxmono.core import plots
 from jaxmono.core.containers import warn
 from jaxmono.densities.support import Support
 from jaxmono.kernels.runtime.host import on_host
-from jaxmono.safeguards import times
 from jaxmono.shape.band import band_of_counts
 from jaxmono.shape.cells import total
 from jaxmono.shape.monotonicity import shape_of_counts
@@ -27,7 +24,6 @@ _CROSSED = (
     " {:.4g}. The density rises somewhere, or the values were rounded, or are not independent."
 )
 _COLUMNS = ["at", "fit", "lower", "upper", "smooth"]
-_MOST_COUNTED = 10**12  # beyond which float64 would blur the band's likelihoods
 _STEEPNESS = 5.0
 _DRAWN = 1001  # places of the band in a picture
 
@@ -49,7 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the step to which the values were rounded down, such as 1 for whole days",
     )
     add("--weights", metavar="COLUMN", help="a column that says how many times each value came")
-    add("--observed", metavar="COLUMN", help="a column of 1 if a wait ended, and 0 if censored")
+    add(
+        "--observed",
+        metavar="COLUMN[=VALUE]",
+        help="the column that says if a wait ended, and its value if it did (default: 1)",
+    )
     add(
         "--watched",
         type=float,
@@ -64,83 +64,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choices.add_output(add, "draw the fit and its band to this file", "print one JSON object")
 
 
-class _Sample(NamedTuple):
-    name: str
-    x: np.ndarray  # [n]
-    counts: np.ndarray | None  # [n]: how many times each came, if not once
-    ended: np.ndarray | None  # [n] booleans, if some waits were cut off
-    support: tuple[float, float]
-
-
-def _beside(column: Column, other: Column) -> np.ndarray:
-    """Another column's value in each of a column's rows, or NaN."""
-    places = other.rows.searchsorted(column.rows).clip(max=len(other.rows) - 1)
-    return np.where(other.rows[places] == column.rows, other.values[places], np.nan)
-
-
-def _ended(column: Column, observed: Column) -> np.ndarray:
-    """Whether each of a column's waits ended."""
-    flags = _beside(column, observed)
-    if (bad := (flags != 0) & (flags != 1)).any():
-        value = f"{flags[bad.argmax()]:g}".replace("nan", "missing")
-        raise ValueError(
-            f"row {column.rows[bad.argmax()]}: {observed.name} is {value}. --observed needs 1 or"
-            " True where a wait ended, and 0 or False where it was censored."
-        )
-    if "censor" in plain(observed.heading.title).replace("uncensor", ""):
-        warn(f"In {observed.name}, 1 was read as a wait that ended. If it means censored, flip it.")
-    return flags == 1
-
-
-def _counts(column: Column, weights: Column) -> np.ndarray:
-    """How many times each of a column's values came."""
-    counts = _beside(column, weights)
-    if (bad := ~((counts >= 0) & (counts == np.floor(counts)))).any():
-        raise ValueError(
-            f"row {column.rows[bad.argmax()]}: its weight is {counts[bad.argmax()]:g}. The band and"
-            " the test need counts, so each must be a whole number of at least 0."
-        )
-    if not 0 < counts.sum() <= _MOST_COUNTED:
-        raise ValueError(
-            f"The weights add up to {counts.sum():g}. Pass 1 to {_MOST_COUNTED:,} in all."
-        )
-    return counts
-
-
-def _sample(arguments: argparse.Namespace) -> _Sample:
-    names = [arguments.column, *filter(None, [arguments.weights, arguments.observed])]
-    dialect, shown = choices.dialect(arguments), sys.stderr.isatty()
-    column, *others = read_columns(arguments.file, names, dialect, shown)
-    for remark in column.notes():
-        choices.note(remark)
-    if column.labels.are_times(plain(column.heading.label or "")):
-        times.warn_of_several_series(column.labels)
-    x, counts = (
-        column.values.astype(float),
-        _counts(column, others[0]) if arguments.weights else None,
-    )
-    fits_unit = x.max() + arguments.resolution <= 1 + 1e-9 and arguments.resolution < 1
-    low, high = arguments.support or (0.0, 1.0 if fits_unit else math.inf)
-    if low < high and (outside := ~((x >= low) & (x <= high) & np.isfinite(x))).any():
-        raise ValueError(
-            f"row {column.rows[outside.argmax()]}: {x[outside.argmax()]:g} is not a finite number"
-            f" from {low:g} to {high:g}. Correct it, or pass --support or --missing."
-        )
-    name = column.name + " in seconds" * column.heading.in_seconds
-    ended = _ended(column, others[-1]) if arguments.observed else np.ones(len(x), bool)
-    if counts is not None:
-        x, counts, ended = (each[counts > 0] for each in (x, counts, ended))
-    return _Sample(name, x, counts, None if ended.all() else ended, (low, high))
-
-
 def _in_json(values: Any) -> Any:
     """JSON has no infinity and no NaN, so those are written as null."""
     return np.ma.masked_invalid(np.asarray(values)).tolist()
 
 
-def _report(sample: _Sample, arguments: argparse.Namespace) -> dict[str, Any]:
+def _report(sample: Sample, arguments: argparse.Namespace) -> dict[str, Any]:
     """What `--json` prints, but for the warnings. This also draws the picture."""
-    (name, x, counts, ended, support), alpha, step = sample, arguments.alpha, arguments.resolution
+    (_, x, counts, ended, support, _), alpha, step = sample, arguments.alpha, arguments.resolution
     given, is_censored = {"support": support, "resolution": step}, ended is not None
     ends, watched, n = Support(support, step), arguments.watched, total(x, counts)
     if is_censored and arguments.smooth:
@@ -182,7 +113,7 @@ def _report(sample: _Sample, arguments: argparse.Namespace) -> dict[str, Any]:
             test.plot(ax)
         if arguments.smooth:
             smooth.plot(ax, label="smoothed")
-        ax.set_xlabel(plots.literal(name))
+        ax.set_xlabel(plots.literal(sample.name))
         plots.save(figure, arguments.plot)
     return report
 
@@ -205,7 +136,7 @@ def _say_start(report: dict[str, Any], low: float) -> None:
         print("The smooth estimate lies below those limits, since smoothing blunts a steep start.")
 
 
-def _say(sample: _Sample, report: dict[str, Any]) -> None:
+def _say(sample: Sample, report: dict[str, Any]) -> None:
     (low, high), sure = sample.support, f"{1 - report['alpha']:g}"
     choices.say(
         f"Read {report['n']:,} values from {sample.name}, on a support from {low:g} to {high:g}."
@@ -245,9 +176,11 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         plots.require_matplotlib()
     with on_host(), choices.gathered_warnings() as doubts:
-        report = _report(sample := _sample(arguments), arguments)
+        sample = sample_of(arguments)
+        notes = choices.noted(*sample.column.notes(), *sample.notes)
+        report = _report(sample, arguments)
     if arguments.json:
         plainly = {key: None if value is None else _in_json(value) for key, value in report.items()}
-        print(json.dumps(plainly | {"warnings": doubts}))
+        print(json.dumps(plainly | choices.account(sample.column) | {"warnings": doubts + notes}))
     else:
         _say(sample, report)

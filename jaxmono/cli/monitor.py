@@ -74,8 +74,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    arguments.notes = []
+
     def waiting() -> None:
-        choices.note(f"waiting for another run that is using {arguments.state}")
+        arguments.notes += choices.noted(f"waiting for another run that is using {arguments.state}")
 
     with archive.locked(arguments.state, waiting) if arguments.state else contextlib.nullcontext():
         _run(arguments)

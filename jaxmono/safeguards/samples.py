@@ -106,16 +106,24 @@ def _is_half_full(first: np.ndarray, counts: np.ndarray) -> bool:
     ).any()
 
 
+def are_middles(x: np.ndarray, low: float, step: float) -> bool:
+    """Whether every value lies halfway through a step, as the middles of a histogram's bins do."""
+    with np.errstate(invalid="ignore"):
+        return step > 0 and bool((abs((x - low) / step % 1 - 0.5) < 1e-3).all())
+
+
 def warn_of_steps(steps: Array, support: Support, weights: Any = None, ended: Any = None) -> None:
     """Warn if rounded samples, as `Support.checked` gives them, do not suit their resolution."""
     if not (support.is_rounded and is_readable(steps) and is_concrete(support, weights, ended)):
         return
     values, low, step = within_reach(steps), support.low, support.resolution
     if (off := values != values.round()).any():
+        remedy = "Check the resolution and the support's start."
+        if are_middles(_first(values), 0, 1):
+            remedy = f"If the values are the middles of their steps, subtract {step / 2:g}."
         warn(
             f"{float(off.mean()):.0%} of x is off the grid of steps of {step:g} from {low:.12g},"
-            f" such as {low + step * float(values.ravel()[off.argmax()]):.7g}."
-            " Check the resolution and the support's start.",
+            f" such as {low + step * float(values.ravel()[off.argmax()]):.7g}. {remedy}",
             DataWarning,
         )
     elif values.size:
@@ -136,8 +144,12 @@ def warn_of_steps(steps: Array, support: Support, weights: Any = None, ended: An
         one = counts[counts > 0].min() if (counts % 1).any() else 1
         if counts[first == least].sum() >= _TELLING * one:
             start = f"{low + step * float(least):.12g}"
+            fact = f"No value is {low:.12g}, though many are {start}"
+            if ended is not None:
+                fact = f"No wait ends at {low:.12g}, though many end at {start}"
             warn(
-                f"No value is {low:.12g}, though many are {start}, so the density seems to rise."
-                f" If no value can be less, pass support=({start}, {support.high:g}).",
+                f"{fact}, so the density seems to rise. If none can be less, pass"
+                f" support=({start}, {support.high:g})"
+                + (", without the waits that were cut off sooner." if ended is not None else "."),
                 DataWarning,
             )

@@ -139,7 +139,7 @@ def _readings(texts: list[str], first: str) -> Iterator[np.ndarray]:
             return
 
 
-def _as_numbers(labels: np.ndarray) -> np.ndarray | None:
+def as_numbers(labels: np.ndarray) -> np.ndarray | None:
     """Numbers that rise with time, with NaN for a blank, or None if the labels are no times.
 
     Of two readings of 01/02/2024, it takes the one under which time goes back less often.
@@ -155,7 +155,7 @@ def out_of_order(places: np.ndarray, labels: np.ndarray, in_time: bool) -> Doubt
     A table of p-values often has dates that play no part in its test. So unless the test is known
     to run `in_time`, only times that run wholly backward get a warning.
     """
-    if len(labels) < 2 or (times := _as_numbers(labels)) is None:
+    if len(labels) < 2 or (times := as_numbers(labels)) is None:
         return None
     places, labels, times = (array[~np.isnan(times)] for array in (places + 1, labels, times))
     steps, repeated = np.diff(times), len(times) - len(np.unique(times))

@@ -121,6 +121,7 @@ def test_a_sorted_table_is_not_trusted_until_it_is_shuffled(run, report):
         ("--group g --share 0.2", "a,1\nb,2", "--control"),
         ("--group g --share 20", "0,1\n1,2", "share is 20"),
         ("--group g", f"a,1\n{'b' * 50},2", "48 bytes or more"),
+        ("--group 1 --share y --column y", "0,1\n1,2", "given for two things"),
         ("--group h", "a,1\nb,2", 'no column "h"'),
         ("--column y --group y", "a,1\nb,2", "given for two things"),
         ("--column 2 --against y", "a,1\nb,2", "given for two things"),
@@ -148,3 +149,40 @@ def test_a_code_for_a_missing_value_is_warned_of(flags, report):
     table = TABLE.assign(spend=TABLE.spend.mask(TABLE.index % 20 == 7, -9999))
     assert "-9999 comes 3 times, first as observation 8" in report(flags, table)["warnings"][0]
     assert "9999" not in report(f"{flags} --missing -9999", table)["notes"]
+
+
+@pytest.mark.slow
+def test_a_ramp_is_warned_of_in_any_order_until_each_row_has_its_share(report, rng):
+    day = np.arange(2400) // 300
+    chance = np.where(day < 4, 0.2, 0.8)
+    table = pd.DataFrame({"date": [f"2025-05-0{d + 1}" for d in day], "chance": chance})
+    table["arm"], table["paid"] = (
+        rng.random(2400) < chance,
+        rng.random(2400) < 0.1 + 0.2 * (day > 3),
+    )
+    orders = table, table.sort_values("arm"), table.iloc[rng.permutation(2400)]
+    for rows in (*orders, table.drop(columns="date")):
+        for shuffle in ("", "--shuffle"):
+            warnings = report(f"--column paid --group arm {shuffle}", rows)["warnings"]
+            assert "--share COLUMN" in warnings[0]
+            assert not any("shuffle" in warning for warning in warnings)
+    found = report("--column paid --group arm --share chance", table)
+    assert_is(found, jm.two_sample_test(table.paid, table.arm, share=chance))
+    assert (found["rejected"], found["share"], found["warnings"]) == (False, "chance", [])
+    mixed = report("--column paid --group arm --share chance --shuffle", table)
+    assert mixed["win_share"] == pytest.approx(found["win_share"])
+    steady = table.assign(arm=rng.random(2400) < 0.5).sort_values(["date", "arm"])
+    assert report("--column paid --group arm --shuffle", steady)["warnings"] == []
+
+
+def test_ids_that_repeat_and_columns_that_differ_by_rounding(report, rng):
+    twice = pd.concat([TABLE[:30]] * 2).assign(date="2025-01-01", userId=[*range(30)] * 2, run_id=7)
+    for flags in (TWO_ARMS, "--column spend --against before"):
+        assert 'column "userId", 30 of 30 ids repeat' in report(flags, twice)["warnings"][0]
+        assert report(flags, TABLE.assign(id=range(60), run_id=7))["warnings"] == []
+    scores = pd.DataFrame({"old": rng.random(60)})
+    for new in (scores.old.astype(np.float32), scores.old.round(3)):
+        found = report("--column new --against old", scores.assign(new=new))
+        assert "differ mostly by rounding" in found["warnings"][0]
+    stamps = pd.DataFrame({"old": 1_700_000_000 + rng.integers(9, size=60), "new": 1_700_000_004})
+    assert report("--column new --against old", stamps)["warnings"] == []

@@ -56,7 +56,10 @@ def test_typed_files(kind, tmp_path):
     else:
         getattr(frame, f"to_{kind}")(path)
     column = read(path)
-    assert (column.values.tolist(), column.skipped) == (SECONDS.tolist(), 1)
+    assert (column.values.tolist(), column.skipped.get("empty or NA cell", 0)) == (
+        SECONDS.tolist(),
+        1,
+    )
     assert column.heading.in_seconds
 
 

@@ -1,7 +1,9 @@
+import decimal
 import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmono as jm
@@ -14,7 +16,10 @@ def test_it_prints_what_python_gives(run, tmp_path, rng, x64):
     status, out, err = run(line, "name,days\n" + rows)
     report, given = json.loads(out), {"support": (0, math.inf), "resolution": 1}
     assert (status, report["n"], report["support"], report["where"]) == (0, 300, [0, None], None)
-    assert (report["warnings"], err) == ([], "jaxmono: skipped 1 empty or NA cell\n")
+    assert (report["warnings"], err) == (
+        [note := "skipped 1 empty or NA cell"],
+        f"jaxmono: {note}\n",
+    )
     np.testing.assert_allclose(report["heights"], jm.grenander(days, **given).heights)
     band = jm.confidence_band(days, report["at"], **given)
     np.testing.assert_allclose([report["lower"], report["upper"]], band)
@@ -66,7 +71,7 @@ def test_censored_waits(run, rng, x64):
     )
     _, out, err = run("fit - --observed censored", table.replace("ended", "censored"))
     assert f"The data reach to {x.max():.4g}" in out
-    assert "If it means censored" in err
+    assert "pass --observed censored=0" in err
 
 
 @pytest.mark.slow
@@ -113,3 +118,84 @@ def test_counts_of_censored_waits_give_what_their_rows_give(run, rng):
     assert out == run(line, written("days,ended", rows))[1]
     assert "taken as rounded down" in out
     assert "watched for 0 of its last step" in out
+
+
+@pytest.fixture
+def waits(rng):
+    return rng.exponential(9, 60).round(2), rng.random(60) < 0.6
+
+
+def table_of(heading, *columns):
+    return "\n".join([heading, *(",".join(map(str, row)) for row in zip(*columns, strict=True))])
+
+
+@pytest.mark.parametrize(
+    ("heading", "words", "flag", "advice"),
+    [
+        ("CNSR", (1, 0), "CNSR=0", "--observed CNSR=0"),
+        ("status", ("alive", "Dead"), "status=dead", "as in --observed status=Dead."),
+        ("status", (1, 2), "status=2.0", "--observed status=2"),
+        ("is_censored", ("t", "f"), "is_censored=false", "--observed is_censored=0"),
+        ("left", ("N", "Y"), "left", ""),
+        ("a=b", ("f", "t"), "a=b", ""),
+        ("a=b", (5, 7), "a=b=7", "--observed a=b=7"),
+    ],
+)
+def test_any_value_may_say_that_a_wait_ended(heading, words, flag, advice, waits, run, x64):
+    x, ended = waits
+    table = table_of(f"time,{heading}", x, np.take(words, 1 * ended))
+    report = json.loads(run(f"fit - --observed {flag} --json", table)[1])
+    fit = jm.grenander(x, support=(0, math.inf), observed=ended)
+    np.testing.assert_allclose(report["heights"], fit.heights)
+    assert (report["censored"], report["warnings"]) == ((~ended).sum(), [])
+    assert advice in run(f"fit - --observed {heading}", table)[2]
+
+
+def test_no_advice_drops_a_wait_that_was_cut_off(waits, run):
+    x, ended = waits
+    for flags, table, words in [
+        ("--observed e", table_of("x,e", np.where(ended, x, ""), 1 * ended), "their time so far"),
+        ("--observed e=3", table_of("x,e", x, 1 * ended), 'No row of column "e" is "3"'),
+        ("", "x\n9\n35+\n4\n", "row 3: '35+' looks like a wait that was cut off"),
+        ("", "x\n9\n>35\n4\n", "looks like a wait that was cut off"),
+        ("", "x\n9\nongoing\n4\n", "If a wait has not ended, give the time so far"),
+    ]:
+        status, _, err = run(f"fit - {flags}", table)
+        assert (status, words in err, "write NA" in err) == (2, True, False), err
+
+
+@pytest.mark.slow
+def test_months_that_count_from_one(run, rng):
+    months, cut_off = rng.geometric(0.3, 3000), rng.integers(0, 12, 3000)
+    table = table_of("months,left", np.minimum(months, cut_off), months <= cut_off)
+    line = "fit - --observed left --resolution 1 --watched 1 --json"
+    assert "No wait ends at 0" in run(line, table)[2]
+    assert "--support 1 inf" in run(line, table)[2]
+    report = json.loads(run(f"{line} --support 1 inf", table)[1])
+    assert report["skipped_rows"] == {"early cut-off": (cut_off == 0).sum()}
+    assert report["heights"][0] == pytest.approx((months[cut_off > 0] == 1).mean(), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [1, 0.1])
+def test_the_middles_of_steps(step, run, rng):
+    steps, line = rng.geometric(0.3, 200) - 1, f"fit - --resolution {step} --smooth --json"
+    whole, middles = (
+        json.loads(run(line, table_of("x", (step * (steps + part)).round(6)))[1])
+        for part in (0, 0.5)
+    )
+    np.testing.assert_allclose(middles["heights"], whole["heights"])
+    assert middles["start"] == pytest.approx(whole["start"])
+    assert "the middles of their steps" in middles["warnings"][0]
+
+
+def test_a_spreadsheet_s_days_and_parquet_s_decimals(run, tmp_path, rng):
+    seconds = rng.integers(1, 900, 40)
+    pd.DataFrame({"wait": pd.to_timedelta(seconds, "s")}).to_excel(tmp_path / "a.xlsx", index=False)
+    assert "looks like days" in run("fit a.xlsx")[2]
+    pd.DataFrame({"wait": seconds / 1000}).to_excel(tmp_path / "b.xlsx", index=False)
+    assert run("fit b.xlsx")[2] == ""
+    exact = [decimal.Decimal(int(count)) / 1000 for count in seconds]
+    pd.DataFrame({"retries": seconds % 3, "wait": exact}).to_parquet(tmp_path / "c.parquet")
+    assert 'Several columns hold numbers ("retries", "wait")' in run("fit c.parquet")[2]
+    assert run("fit c.parquet --column wait")[1] == run("fit b.xlsx")[1]

@@ -17,7 +17,8 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from jaxmono.cli.reading import bulk, column, sources, text
+from jaxmono.cli.reading import collector, sources, text
+from jaxmono.cli.reading.choosing import NoColumnError
 
 VALUES = [0.5, 0.125, 0.001]
 DAYS = ["2024-03-01", "2024-03-02", "2024-03-03"]
@@ -92,7 +93,7 @@ def test_every_format_gives_the_values_and_their_dates(name, read):
 )
 def test_gaps(content, wanted, skipped, read):
     found = read(content, wanted)
-    assert (found.values.tolist(), found.skipped) == (VALUES, skipped)
+    assert (found.values.tolist(), found.skipped.get("empty or NA cell", 0)) == (VALUES, skipped)
 
 
 def test_bounds_are_read_at_their_worst_only_if_asked(read):
@@ -129,7 +130,7 @@ def test_without_the_files_extra(name, read, monkeypatch):
 
 
 def test_limits_count_what_is_unpacked(read, monkeypatch):
-    monkeypatch.setattr(column, "MAX_ROWS", 5000)
+    monkeypatch.setattr(collector, "MAX_ROWS", 5000)
     assert len(read(gzip.compress(b"p\n" + b"0.5\n" * 5000)).values) == 5000
     for content in (b"p\n" + b"0.5\n" * 5001, b'{"p": 0.5}\n' * 5001):
         with pytest.raises(ValueError, match="more than 5,000 rows"):
@@ -138,13 +139,11 @@ def test_limits_count_what_is_unpacked(read, monkeypatch):
         list(text.whole_lines(itertools.repeat("1" * 2**20)))
 
 
-@pytest.fixture(params=["arrow", "numpy"])
-def _small_pieces(request, monkeypatch):
-    """A short file then goes through the bulk parser, in many pieces."""
+@pytest.fixture
+def _small_pieces(monkeypatch):
+    """A short file is then parsed in many pieces."""
     monkeypatch.setattr(sources, "PIECE", 700)
     monkeypatch.setattr("jaxmono.cli.reading.tables.SAMPLE", 30)
-    monkeypatch.setattr(bulk, "_FEWEST", 1)
-    monkeypatch.setattr(bulk, "_WORTH_ARROW", 0 if request.param == "arrow" else 10**9)
 
 
 def long_table(rng, delimiter, mark):
@@ -152,10 +151,10 @@ def long_table(rng, delimiter, mark):
     lines, values, skipped = [delimiter.join(["gène", "note", "p"])], {}, 0
     for row in range(400):
         value, odd = float(f"{rng.random() ** 9:.{rng.integers(1, 17)}g}"), rng.integers(90)
-        cell = {0: "NA", 1: '""', 2: "n.a.", 3: "p"}.get(odd, str(value).replace(".", mark))
+        cell = {0: "NA", 1: '""', 2: "n.a."}.get(odd, str(value).replace(".", mark))
         note = {4: '"two\nlines"', 5: f'"a{delimiter}b"', 6: "5'"}.get(odd, "x")
-        lines += {7: [""], 8: ["# comment"]}.get(odd, [])
-        if odd > 3:
+        lines += {3: lines[:1], 7: [""], 8: ["# a remark, in words"]}.get(odd, [])
+        if odd >= 3:
             values[sum(1 + line.count("\n") for line in lines) + 1] = value, f"é{row}"
         skipped += odd < 3
         lines.append(delimiter.join([f"é{row}", note, f'"{cell}"' if odd == 9 else cell]))
@@ -170,7 +169,7 @@ def test_pieces_agree_with_what_was_written(delimiter, mark, read, rng):
         found = read("\n".join(lines).replace("\n", ending), "p")
         pairs = zip(found.values.tolist(), map(found.labels.at, itertools.count()), strict=False)
         assert dict(zip(found.rows.tolist(), pairs, strict=True)) == values
-        assert found.skipped == skipped
+        assert found.skipped.get("empty or NA cell", 0) == skipped
 
 
 @pytest.mark.usefixtures("_small_pieces")
@@ -194,8 +193,10 @@ def test_a_bad_row_deep_in_a_file_is_named(line, words, read):
 @pytest.mark.usefixtures("_small_pieces")
 def test_the_whole_column_decides_its_type_and_its_mark(read):
     assert read("x\n" + "7\n" * 900 + f"{2**62 + 1}\n", unit_interval=False).values[-1] == 2**62 + 1
-    late = read("a;x\n" + "a;1.234\n" * 900 + "a;0,5\n", unit_interval=False)
-    assert late.values[[0, -1]].tolist() == [1234, 0.5]
+    late = read("a;x\n" + "a;7\n" * 900 + "a;1.234\na;0,5\n", unit_interval=False)
+    assert late.values[[0, -2, -1]].tolist() == [7, 1234, 0.5]
+    with pytest.raises(ValueError, match=r"row 902.*thousands separator"):
+        read("a;x\n" + "a;7\n" * 900 + "a;1.234\n", unit_interval=False)
 
 
 @pytest.mark.parametrize("name", [*FILES, "plain"])
@@ -204,13 +205,14 @@ def test_damage_gives_the_right_numbers_or_one_clear_error(name, read, rng):
     content = np.frombuffer(content.encode() if isinstance(content, str) else content, np.uint8)
     # Only these formats have checksums. In the others a changed digit is just another number.
     checked = name in ("gzip", "bzip2", "xz", "zip", "nested parquet", "excel by sheet")
+    assert read(content.tobytes(), wanted).values.tolist() == VALUES
     for trial in range(60):
         place = rng.integers(6, len(content))
         spoilt = np.where(np.arange(len(content)) == place, np.uint8(rng.integers(256)), content)
         try:
             found = read((spoilt if trial % 2 else content[:place]).tobytes(), wanted)
         except ValueError as error:
-            assert type(error) is ValueError  # noqa: PT017
+            assert type(error) in (ValueError, NoColumnError)  # noqa: PT017
             continue
         if checked:
             # A gzip file that is cut between its members is a whole, shorter one.
@@ -245,7 +247,7 @@ def test_a_python_without_lzma_or_bz2(tmp_path):
     )
     command = [sys.executable, "-c", program, tmp_path / "p.xz"]
     done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, "built without the lzma module" in done.stderr) == (2, True)
+    assert (done.returncode, "a Python with the lzma module" in done.stderr) == (2, True)
 
 
 def test_hidden_sheets_come_last_and_error_cells_are_mentioned(read):
@@ -255,7 +257,10 @@ def test_hidden_sheets_come_last_and_error_cells_are_mentioned(read):
     content = written(book.save)
     found = read(content, "p")
     assert (found.values.tolist(), found.name) == (VALUES, 'column "p" of sheet "new"')
-    assert found.notes()[-1].startswith("skipped 1 empty or NA cell, which may be errors")
+    assert found.notes() == [
+        "skipped 1 empty or NA cell",
+        "an error such as #DIV/0! is read as an empty cell",
+    ]
     assert read(content, "q").name == 'column "q" of hidden sheet "old"'
 
 
@@ -266,7 +271,7 @@ def as_parquet(**columns):
 def test_parquet_s_integers_stay_apart_beside_a_null(read):
     found = read(as_parquet(x=[2**62, None, 2**62 + 1]), unit_interval=False)
     assert (found.values.tolist(), found.rows.tolist()) == ([2**62, 2**62 + 1], [1, 3])
-    assert found.skipped == 1
+    assert found.skipped.get("empty or NA cell", 0) == 1
 
 
 @pytest.mark.parametrize(
@@ -291,13 +296,14 @@ def test_parquet_with_other_kinds_of_column(other, label, read):
         ("step,error\n0,True\n1,FALSE\n2,NA\n3,true\n", "error"),
         ("True\nFalse\nTrue\n", None),
         ("name;failed\na;True\nb;False\nc;True\n", None),
+        ("a\tTrue\tok\nb\tFalse\t5 kg\nc\tTrue\tok\n", "2"),
         ("x\nTrue\n0\n1\n", None),
         ("[true, false, null, true]", None),
         ('{"ok": true}\n{"ok": false}\n{"ok": true}\n', None),
         (as_parquet(name=list("abcd"), ok=[True, None, False, True]), None),
         (workbook(one=pd.DataFrame({"ok": [True, False, True]})), None),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_true_and_false(content, wanted, read):
     assert read(content, wanted).values.tolist() == [1, 0, 1]

@@ -45,7 +45,7 @@ def test_words_and_json(run, monitor, tmp_path):
     assert imread(tmp_path / "evidence.png").std() > 0
     result = monitor("", given)
     found = [result[name] for name in ("n", "rejected", "stopping_time", "row", "warnings")]
-    assert found == [3, True, 2, 4, []]
+    assert found == [3, True, 2, 4, ["skipped 1 empty or NA cell"]]
     assert (result["log_wealth"], result["p_value"]) == pytest.approx((np.log(25), 0.02), abs=1e-13)
     assert "never crossed" in run("monitor - --calibrator power --alpha 0.01", given)[1]
 
@@ -184,7 +184,8 @@ def test_every_route_gives_one_verdict_and_the_same_warnings(kind, run, rng):
         out = run(f"monitor - --json --calibrator power {flags} {more}", lines(rows, "date,x"))[1]
         found = json.loads(out.splitlines()[-1])
         changes = [(c["alarm_time"], c["change_time"], c["kind"]) for c in found.get("changes", ())]
-        doubts = [w.partition(" See row")[0] for w in found["warnings"] if "already fed" not in w]
+        doubts = [w for w in found["warnings"] if not ("already fed" in w or "skipped" in w)]
+        doubts = [doubt.partition(" See row")[0] for doubt in doubts]
         return found["n"], found["stopping_time"], round(found["log_wealth"], 8), changes, doubts
 
     whole = result("", rows)
@@ -273,3 +274,4 @@ def test_a_run_waits_for_another_that_has_its_state(run, tmp_path):
             (tmp_path / "earlier").rename(tmp_path / "state")  # as the other run's save would
         _, out, err = later.result(60)
     assert (json.loads(out)["n"], "waiting for another run" in err) == (5, True)
+    assert f"jaxmono: {json.loads(out)['warnings'][0]}\n" == err

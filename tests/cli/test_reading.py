@@ -35,6 +35,9 @@ def npy(array):
         (",0\n0,0.5\n1,0.125\n2,0.001\n", None),
         ('note,p\n"two\nlines, here","0,5"\nb,"0,125"\nc,"0,001"\n', "p"),
         ("# made by savetxt\n# t p\n1 5.0e-01\n2 1.25e-01\n3 1e-3\n", "p"),
+        ("id p\n1 0,5\n2 0,125\n3 0,001\n", "p"),
+        ("名|p\na|0.5\nb|0.125\nc|0.001\n", None),
+        ("true\n0.5\n0.125\n0.001\n", None),
         ("p\n50%\n12.5 %\n0.1%\n", None),
         ("p\n0.5\np\n0.125\n０.００１\n", None),
         ("id,p\n1,0.5\n2,0.125\n3,0.001\nnote,\n", "p"),
@@ -49,9 +52,13 @@ def test_files_as_people_save_them(content, column, read):
 
 def test_missing_cells_are_counted_and_rows_are_the_file_s(read):
     column = read("p\nNA\n0.5\n\n#N/A\n0.125\nnan\n0.001\n\n")
-    assert (column.values.tolist(), column.rows.tolist(), column.skipped) == (VALUES, [3, 6, 8], 4)
-    assert read("id,p\n1,\n2,NA\n3,0.5\n", "p").skipped == 2
-    assert read(npy(np.array([np.nan, 0.5]))).skipped == 1
+    assert (
+        column.values.tolist(),
+        column.rows.tolist(),
+        column.skipped.get("empty or NA cell", 0),
+    ) == (VALUES, [3, 6, 8], 4)
+    assert read("id,p\n1,\n2,NA\n3,0.5\n", "p").skipped.get("empty or NA cell", 0) == 2
+    assert read(npy(np.array([np.nan, 0.5]))).skipped.get("empty or NA cell", 0) == 1
 
 
 @pytest.mark.parametrize(
@@ -83,6 +90,7 @@ def test_scores(content, dialect, values, read):
         ("p,P \n0.1,0.5\n", "-p", "Columns 1 and 2"),
         ("a;b\n1;0.5\n2;0,25\n3;0.5\n", "b", "row 3.*decimal mark"),
         ("a;b\n1;1,234\n2;5,678\n", "b", "row 2.*thousands separator"),
+        ("day 1,5\nday 2,7\n", None, "could be a decimal mark"),
         ("12,5\n13,25\n", None, "one number or two columns"),
         ("a,b\n1,0.5\n2,0,5\n3,0.1\n", "b", "row 3 has 3 cells"),
         ("a,b\n1,0.5\n2,0.25\nTotal,0.75\n", "b", "row 4 is a summary"),

@@ -27,7 +27,8 @@ TIMES = {
 def doubts(run):
     def doubts(table):
         flags = "monitor - --column x --kind scores --calibrator step --json"
-        return " ".join(json.loads(run(flags, table)[1])["warnings"]) or None
+        found = json.loads(run(flags, table)[1])["warnings"]
+        return " ".join(doubt for doubt in found if not doubt.startswith("skipped")) or None
 
     return doubts
 

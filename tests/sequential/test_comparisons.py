@@ -265,7 +265,7 @@ def test_what_voids_the_guarantee_is_named(rng):
     for message, outcomes, treated in [
         ("sorted or grouped by arm", y, np.sort(fair)),
         ("sorted or grouped by arm", y, np.repeat(fair[:80], 5)),
-        ("changes along them", y, coin < np.linspace(0.2, 0.8, 400)),
+        ("changes along the rows", y, coin < np.linspace(0.2, 0.8, 400)),
         ("sorted or grouped by arm", y[:24], np.arange(24) < 12),
         ("take turns", y, np.arange(400) % 2),
         (r"of 400 rows are treated, which is far from the share of 0.5", y, coin < 0.3),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxmono as jm
+from jaxmono.cli import choices
 from jaxmono.cli.monitoring.settings import Settings
 from jaxmono.cli.monitoring.values import wrong_kind
 from jaxmono.cli.reading import Column
@@ -123,7 +124,7 @@ class Report(NamedTuple):
             "p_value": monitor.p_value,
             "row": row,
             "label": label,
-            "skipped": self.column.skipped,
+            **choices.account(self.column),
             **{name: getattr(settings, name) for name in ("kind", "calibrator", "alpha", "lag")},
             **self._diagnosis(),
             **({"watched": self._watched} if self._watched else {}),

@@ -17,7 +17,6 @@ from jaxmono.cli.monitoring import figure, values
 from jaxmono.cli.monitoring.report import Report
 from jaxmono.cli.monitoring.settings import Settings
 from jaxmono.cli.reading import Column
-from jaxmono.cli.reading.layout import plain
 from jaxmono.kernels.native import library
 from jaxmono.kernels.runtime.host import compiling_quickly
 
@@ -38,7 +37,7 @@ def _feed(
 ) -> np.ndarray:
     """Give a monitor the new rows of a column, and return their indices in the order taken."""
     prepared = values.prepared(column, settings)
-    timed = column.labels.are_times(plain(column.heading.label or ""))
+    timed = column.labels.are_times(column.heading.label)
     times = column.labels if timed else None
     told = None if overlap is None else overlap == "yes"
     taken = monitor.admit(column.values, times, missing=column.missing, overlap=told, **options)
@@ -48,14 +47,14 @@ def _feed(
 
 
 def _conclude(report: Report, path: np.ndarray, arguments: argparse.Namespace) -> None:
-    for remark in report.column.notes():
-        choices.note(remark)
+    notes = arguments.notes + choices.noted(*report.column.notes())
     for warning in report.warnings():
         choices.note(f"warning: {warning}")
     if arguments.plot:
         figure.draw(report, path, arguments.plot)
     if arguments.json:
-        print(json.dumps(({"event": "end"} if arguments.follow else {}) | report.as_json()))
+        result = report.as_json() | {"warnings": report.warnings() + notes}
+        print(json.dumps(({"event": "end"} if arguments.follow else {}) | result))
     else:
         choices.say(*report.in_words(arguments.shuffle))
 

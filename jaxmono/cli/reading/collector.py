@@ -1,162 +1,162 @@
-"""Gathering a column's cells, piece by piece, as numbers."""
+"""Gathering the wanted columns, piece by piece, with an account of every row."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxmono.cli.reading.column import Column, Dialect, Heading, joined
-from jaxmono.cli.reading.durations import is_duration, seconds
-from jaxmono.cli.reading.labels import Labels, as_text
-from jaxmono.cli.reading.numbers import Marks, as_digit, is_missing, is_plain, may_underflow, tidy
+from jaxmono.cli.reading import cells, durations, numbers
+from jaxmono.cli.reading.choosing import Choice, select
+from jaxmono.cli.reading.column import NO_VALUE, Column, Dialect, Heading, joined
+from jaxmono.cli.reading.labels import Labels, encoded
+from jaxmono.cli.reading.layout import Layout
+
+MAX_ROWS = 100_000_000
 
 
-def _allowing(characters: str) -> np.ndarray:
-    return np.isin(np.arange(256), list(characters.encode()))
+class _Gathered:
+    """What has come of one column."""
 
+    def __init__(self, heading: Heading, truths: dict[str, int]) -> None:
+        self.heading, self.truths, self.absent = heading, truths, 0
+        self.first_truth: tuple[int, str] | None = None  # a word that was read as 0 or 1
+        self.has_begun, self._only_flags = False, True
+        self._empty()
 
-_ANSWERS = {"yes": "1", "no": "0"}
-_DIGITS = _allowing("0123456789")
-_PLAIN = {mark: _allowing("0123456789+-eE \0" + (mark or "")) for mark in (None, ".", ",")}
+    def _empty(self) -> None:
+        self._values: list[np.ndarray] = []
+        self._rows, self._missing = [np.zeros(0, np.int32)], [np.zeros(0, int)]
+        self._labels, self._count = Labels(), 0
+
+    def add(self, values: np.ndarray, present: np.ndarray, rows: np.ndarray, labels: Any) -> None:
+        if not present.all():
+            self._missing.append(self._count + present.cumsum()[~present])
+            self.absent += len(self._missing[-1])
+            values, rows = values[present], rows[present]
+            labels = None if labels is None else labels[present]
+        if len(rows):
+            self._values.append(values)
+            self._rows.append(rows.astype(np.int32) if rows[-1] < 2**31 else rows)
+            self._count, self.has_begun = self._count + len(rows), True
+            if labels is not None:
+                self._labels.append(labels)
+
+    def take(self, skipped: Counter[str], remarks: tuple[str, ...]) -> Column:
+        values, counts = joined(self._values), dict(Counter({NO_VALUE: self.absent}) + skipped)
+        self._values.clear()
+        self._only_flags = self._only_flags and bool(((values == 0) | (values == 1)).all())
+        if self.first_truth and not self._only_flags:
+            raise ValueError(
+                "row {}: {!r} is not a number. It counts as one only in a column whose numbers are"
+                " all 0 or 1.".format(*self.first_truth)
+            )
+        rows, missing = np.concatenate(self._rows), np.concatenate(self._missing)
+        column = Column(self.heading, values, rows, self._labels, missing, counts, remarks)
+        self._empty()
+        return column
 
 
 class Collector:
-    """Each way to add cells takes their rows [n] too, and their labels [n] if there are any."""
+    """Each format's reader calls `choose` once, and then `add` with the columns that it chose."""
 
-    def __init__(self, dialect: Dialect) -> None:
-        self.marks, self.heading, self.skipped = Marks(dialect), Heading("the input"), 0
-        self._values: list[dict[str, np.ndarray]] = []  # for each piece, under each mark
-        self._rows: list[np.ndarray] = []
-        self._labels, self._count = Labels(), 0
-        self._missing: list[np.ndarray] = []
-        self._codes = [float(word) for word in dialect.missing if is_plain(word)]
-        self._truth: tuple[int, str] | None = None  # the first True or False, and its row
-        self._seen = False  # any value at all
-        self._only_flags = True  # whether every value so far is 0 or 1
-
-    def note_missing(self, count: int, places: Any = 0) -> None:
-        """Count missing cells, which follow so many `places` of the values that are added next."""
-        if count:
-            self.skipped += count
-            self._missing.append(np.full(count, self._count) + places)
-
-    def _note_cells(self, present: np.ndarray, kept: np.ndarray) -> None:
-        if not present.all():
-            self.note_missing(int((~present).sum()), kept.cumsum()[~present])
-
-    def _add(self, values: dict[str, np.ndarray], kept: np.ndarray, rows: Any, labels: Any) -> None:
-        which = slice(None) if kept.all() else kept
-        rows = np.asarray(rows, np.int64)[which]
-        if rows.size:
-            self._values.append(values)
-            self._count, self._seen = self._count + rows.size, True
-            self._rows.append(rows.astype(np.int32) if rows[-1] < 2**31 else rows)
-            if labels is not None:
-                self._labels.append(labels[which])
-
-    def add_numbers(
-        self, values: np.ndarray, rows: Any, labels: Any = None, present: Any = True
-    ) -> None:
-        """An array of real numbers. One is missing if it is NaN, or is not marked `present`."""
-        large = (
-            values.dtype.kind in "iu" and values.size and abs(values.astype(float)).max() >= 2**53
+    def __init__(self, wanted: Sequence[str | None], dialect: Dialect, is_live: bool = False):
+        self.wanted, self.dialect, self.is_live = (
+            [name or None for name in wanted],
+            dialect,
+            is_live,
         )
-        values = values.astype(values.dtype.newbyteorder("=") if large else np.float64, copy=False)
-        kept = (values == values) & present
+        self.skipped, self.remarks = Counter[str](), list[str]()
+        self._columns = [_Gathered(Heading("the input"), {})]
+        self._codes = [float(word) for word in dialect.missing if cells.is_plain(word)]
+
+    @property
+    def named(self) -> list[str]:
+        """The headings that the user gave, both with and without any =VALUE."""
+        words = [name.rpartition("=")[0] for name in self.dialect.words]
+        return [name for name in (*self.wanted, *self.dialect.words, *words) if name]
+
+    def choose(self, layout: Layout, kind: str = "column", within: str = "") -> Choice:
+        choice = select(layout, self.wanted, self.dialect, kind)
+        self._columns, named = [], [*map(cells.plain, self.named)]
+        for heading in choice.headings:
+            # A heading such as "no" may really be the first answer, unless the user called it so.
+            is_doubtful = heading.title.lower() in {*cells.ANSWERS} - {*named}
+            truths = cells.TRUTHS | ({} if is_doubtful else cells.ANSWERS)
+            self._columns.append(_Gathered(heading._replace(name=heading.name + within), truths))
+        sample = (row[i] for row in layout.rows for i in choice.places[: len(self.wanted)])
+        self.settle_mark(numbers.evident_mark(sample))
+        self.remarks += choice.remarks
+        return choice
+
+    def settle_mark(self, mark: str | None) -> None:
+        """The first decimal mark that is found holds for the whole table."""
+        self.dialect = self.dialect._replace(decimal=self.dialect.decimal or mark)
+
+    def require_few_enough(self, rows: int) -> None:
+        if rows > MAX_ROWS and not self.is_live:
+            raise ValueError(
+                f"The input has more than {MAX_ROWS:,} rows, which is the limit."
+                " Split it, and feed the parts in turn with --state."
+            )
+
+    def add(self, rows: np.ndarray, columns: Sequence[np.ndarray]) -> None:
+        """Add some rows [n], with their cells [n] in each of the choice's places."""
+        labels = encoded(columns[-1]) if len(columns) > len(self._columns) else None
+        for place, (column, given) in enumerate(zip(self._columns, columns, strict=False)):
+            if place < len(self.wanted):
+                column.add(*self._numbers(column, given, rows), rows, None if place else labels)
+            else:
+                column.add(encoded(given), np.ones(len(rows), bool), rows, None)
+
+    def take(self) -> list[Column]:
+        """The values that were added since this was last called."""
+        return [column.take(self.skipped, tuple(self.remarks)) for column in self._columns]
+
+    def _numbers(self, column: _Gathered, given: np.ndarray, rows: np.ndarray) -> tuple[Any, Any]:
+        """Cells of any type as numbers, and which of them are present."""
+        if given.dtype.kind == "m":
+            column.heading = column.heading._replace(in_seconds=True)
+            given = given / np.timedelta64(1, "s")
+        if given.dtype.kind in "OU":
+            values, present = self._from_objects(column, given, rows)
+        else:
+            is_large = given.dtype.kind in "iu" and abs(given.astype(float)).max(initial=0) >= 2**53
+            values = given.astype(given.dtype.newbyteorder("=") if is_large else np.float64)
+            present = values == values
         for code in self._codes:
             # A binary file may hold the code as it is rounded to float32.
-            kept &= (values != code) & (values != float(np.float32(code)))
-        self._note_cells(kept, kept)
-        self._add(dict.fromkeys(".,", values[kept]), kept, rows, labels)
+            present &= (values != code) & (values != float(np.float32(code)))
+        return values, present
 
-    def _is_missing(self, cell: str) -> bool:
-        if not self.marks.dialect.missing:
-            return is_missing(cell)
-        number = cell.replace(",", ".")
-        coded = is_plain(number) and float(number) in self._codes
-        return coded or cell in self.marks.dialect.missing or is_missing(cell)
+    def _from_objects(self, column: _Gathered, given: Any, rows: np.ndarray) -> tuple[Any, Any]:
+        kinds = {*map(type, given)} - {type(None)}
+        is_small = int not in kinds or all(abs(c) < 2**53 for c in given if type(c) is int)
+        if kinds <= {int, float} and is_small and not column.heading.in_seconds:
+            return numbers.as_array(given)
+        if any(type(cell) is float and cell % 1 > 0 for cell in given):
+            self.settle_mark(".")
+        # Each text is read once, in the order in which they first come.
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(cells.as_text(cell), len(seen)) for cell in given], int)
+        firsts = rows[np.unique(codes, return_index=True)[1]]
+        values, present = numbers.as_array(self._from_texts(column, [*seen], firsts))
+        return values[codes], present[codes]
 
-    def _as_digit(self, cell: str) -> str:
-        # Yes and no count only under a heading, or the first of them would have passed for one.
-        is_answer = cell.lower() in _ANSWERS and self.heading.title.lower() not in ("", *_ANSWERS)
-        return _ANSWERS[cell.lower()] if is_answer else as_digit(cell)
+    def _from_texts(self, column: _Gathered, texts: list[str], rows: Any) -> list[float | None]:
+        texts = [*map(cells.tidy, texts)]
+        texts = ["" if cells.is_missing(t) or t in self.dialect.missing else t for t in texts]
+        texts = [*map(numbers.at_worst, texts)] if self.dialect.bounds else texts
+        if not column.has_begun and durations.is_duration(next(filter(None, texts), "")):
+            column.heading = column.heading._replace(in_seconds=True)
+        if not self.dialect.decimal:
+            mark = numbers.evident_mark(texts) or numbers.assumed_mark(texts, rows, self.dialect)
+            self.settle_mark(mark)
 
-    def add_text(self, cells: Sequence[str], rows: Sequence[int], labels: Any = None) -> None:
-        cells = list(map(tidy, cells))
-        present = np.array([not self._is_missing(cell) for cell in cells], bool)
-        # Files that were joined end to end repeat their header.
-        kept = present & np.array([cell != self.heading.title for cell in cells], bool)
-        self._note_cells(present, kept)
-        places = np.flatnonzero(kept).tolist()
-        if self.heading.in_seconds or (places and not self._seen and is_duration(cells[places[0]])):
-            self.heading = self.heading._replace(in_seconds=True)
-            spans = np.array([seconds(cells[i], rows[i]) for i in places], float)
-            return self._add(dict.fromkeys(".,", spans), kept, rows, labels)
-        digits = [self._as_digit(cells[i]) for i in places]
-        words = (
-            (rows[i], cells[i])
-            for i, digit in zip(places, digits, strict=True)
-            if digit != cells[i]
-        )
-        self._truth = self._truth or next(words, None)
-        values = self.marks.parse(digits, [rows[i] for i in places])
-        self._add(values, kept, rows, labels)
+        def number(text: str, row: int) -> float:
+            if text.lower() not in column.truths:
+                return numbers.parsed(text, row, self.dialect, column.heading.in_seconds)
+            column.first_truth = column.first_truth or (row, text)
+            return column.truths[text.lower()]
 
-    def add_objects(self, cells: Sequence[Any], rows: Sequence[int], labels: Any = None) -> None:
-        """Python's numbers, with None for a missing one and perhaps text for some."""
-        kinds = {*map(type, cells)}
-        if kinds - {type(None)} == {bool}:
-            self._truth = self._truth or next(
-                (r, str(c)) for r, c in zip(rows, cells, strict=True) if c is not None
-            )
-            self.add_numbers(np.array(cells, np.float64), rows, labels)
-        elif kinds <= {float, type(None)} or (
-            kinds <= {int, float, type(None)}
-            and all(abs(c) < 2**53 for c in cells if type(c) is int)
-        ):
-            self.add_numbers(np.array(cells, np.float64), rows, labels)
-        else:
-            self.add_text(list(map(as_text, cells)), rows, labels)
-
-    def add_bytes(self, cells: np.ndarray, rows: np.ndarray, labels: Any = None) -> None:
-        """`add_text` for an array of ASCII. Numbers, truths and missing cells need no Python."""
-        mark, width = self.marks.settled, int(np.strings.str_len(cells).max(initial=1))
-        cells = cells.astype(f"S{width}")
-        codes = cells.view(np.uint8).reshape(-1, width)
-        plain = _PLAIN[mark][codes].all(axis=1) & _DIGITS[codes].any(axis=1)
-        values = np.full(len(cells), np.nan)
-        try:
-            numbers = (
-                np.strings.replace(cells[plain], b",", b".")
-                if mark == "," and plain.any()
-                else cells[plain]
-            )
-            values[plain] = numbers.astype(np.float64)
-        except ValueError:
-            values[:] = np.inf
-        others = np.unique(cells[~plain]).astype(str).tolist()
-        truths = [cell for cell in others if self._as_digit(cell) != cell]
-        for truth in truths:
-            values[found := cells == truth.encode()] = float(self._as_digit(truth))
-            self._truth = self._truth or (int(rows[found.argmax()]), truth)
-        zeros = b" ".join(np.unique(cells[values == 0]).tolist()).decode()
-        inexact = (abs(values) >= 2**53).any() or may_underflow(zeros)
-        if inexact or not all(cell in truths or is_missing(tidy(cell)) for cell in others):
-            self.add_text(cells.astype(str).tolist(), rows.tolist(), labels)
-        else:
-            self.add_numbers(values, rows, labels)
-
-    def take(self) -> Column:
-        """The values that were added since this was last called."""
-        mark = self.marks.decide()
-        values, self._values = joined([piece[mark] for piece in self._values]), []
-        rows, self._rows = np.concatenate([np.zeros(0, np.int32), *self._rows]), []
-        labels, self._labels, self._count = self._labels, Labels(), 0
-        missing, self._missing = np.concatenate([np.zeros(0, int), *self._missing]), []
-        self._only_flags = self._only_flags and bool(((values == 0) | (values == 1)).all())
-        if self._truth and not self._only_flags:
-            raise ValueError(
-                "row {}: {!r} is not a number. It counts as one only in a column whose numbers are"
-                " all 0 or 1.".format(*self._truth)
-            )
-        return Column(self.heading, values, rows, labels, self.skipped, missing)
+        return [number(text, row) if text else None for text, row in zip(texts, rows, strict=True)]

@@ -1,5 +1,6 @@
 """What a reader is told, and what it returns."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,8 +8,7 @@ import numpy as np
 
 from jaxmono.cli.reading.labels import Labels
 
-MAX_ROWS = 100_000_000
-ROWS_AT_ONCE = 2**17  # of a binary file
+NO_VALUE, EMPTY_ROW = "empty or NA cell", "empty row"  # two reasons to skip a row
 
 
 class Dialect(NamedTuple):
@@ -16,41 +16,39 @@ class Dialect(NamedTuple):
     decimal: str | None = None
     unit_interval: bool = False  # the values are p-values, so none has a thousands separator
     bounds: bool = False  # a p-value such as <0.001 is to be read as that bound
+    waits: bool = False  # the values may be waits, so leaving out an odd one could bias the rest
     missing: tuple[str, ...] = ()  # more numbers or words that stand for no value
-    label: str | None = None  # the column that is to name the rows, which is otherwise found
-    others: tuple[str, ...] = ()  # columns that serve another end, and so are not the wanted one
+    words: tuple[str, ...] = ()  # more columns to read as text, each perhaps as COLUMN=VALUE
+    ids: bool = False  # after those, a column of ids is to be read too, if there is one
+    hints: tuple[str, ...] = ()  # more words that the file holds, which help to tell its encoding
 
 
 class Heading(NamedTuple):
-    """What a file says of the wanted column."""
+    """What a file says of a column."""
 
     name: str  # as in 'column "p"'
     title: str = ""  # as in "p"
     label: str | None = None  # the title of the column that names the rows, if one does
-    titles: int = 0  # rows of text above the header
-    hides_errors: bool = False  # its parser gives an error cell as an empty one
     in_seconds: bool = False  # it holds durations
-    passed_over: str = ""  # a column that could have been meant instead
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """Join arrays of numbers. Large integers stay exact, unless there are fractions too."""
+    """Join arrays of cells. Large integers stay exact, unless there are fractions too."""
     kinds = {part.dtype for part in parts if part.dtype.kind in "iu"}
     floats = (part for part in parts if part.dtype.kind == "f")
-    if len(kinds) == 1 and all(
-        ((abs(part) < 2**53) & (part == part.round())).all() for part in floats
-    ):
+    if len(kinds) == 1 and all(((abs(x) < 2**53) & (x == x.round())).all() for x in floats):
         return np.concatenate(parts, dtype=kinds.pop(), casting="unsafe")
-    return np.concatenate([np.zeros(0), *parts], dtype=np.float64)
+    return np.concatenate(parts or [np.zeros(0)])
 
 
 class Column(NamedTuple):
     heading: Heading
-    values: np.ndarray  # [n] float64, or 64-bit integers where those would round
+    values: np.ndarray  # [n] float64, or 64-bit integers where those would round, or text as bytes
     rows: np.ndarray  # [n]: each value's row in the file, counted from 1 with any header
     labels: Labels  # of each value, or of none
-    skipped: int  # empty and NA cells
-    missing: np.ndarray  # for each such cell among these values, how many of them came before it
+    missing: np.ndarray  # for each empty or NA cell among these, how many values came before it
+    skipped: dict[str, int]  # the rows so far that gave no value, by their reason
+    remarks: tuple[str, ...]  # on choices that were made in reading
 
     @property
     def name(self) -> str:
@@ -61,33 +59,31 @@ class Column(NamedTuple):
         """One or more consecutive parts of a column, as one."""
         if len(parts) == 1:
             return parts[0]
-        values, rows = joined([p.values for p in parts]), np.concatenate([p.rows for p in parts])
-        labels = Labels.joined([part.labels for part in parts])
         starts = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
-        missing = np.concatenate([p.missing + n for p, n in zip(parts, starts, strict=True)])
-        return cls(parts[-1].heading, values, rows, labels, parts[-1].skipped, missing)
+        return parts[-1]._replace(
+            values=joined([part.values for part in parts]),
+            rows=np.concatenate([part.rows for part in parts]),
+            labels=Labels.joined([part.labels for part in parts]),
+            missing=np.concatenate([p.missing + n for p, n in zip(parts, starts, strict=True)]),
+        )
 
     def emptied(self) -> "Column":
         """A part of the same column that has no cells."""
         none = np.zeros(0, int)
-        return Column(self.heading, self.values[:0], none, Labels(), self.skipped, none)
+        return self._replace(values=self.values[:0], rows=none, labels=Labels(), missing=none)
+
+    def only(self, kept: np.ndarray, reason: str) -> "Column":
+        """Some of the rows [n], without their labels. The others count as skipped."""
+        skipped = dict(Counter(self.skipped) + Counter({reason: int((~kept).sum())}))
+        values, rows = self.values[kept], self.rows[kept]
+        return self._replace(values=values, rows=rows, labels=Labels(), skipped=skipped)
+
+    def beside(self, other: "Column") -> np.ndarray:
+        """Another column's value in each of these rows, or NaN."""
+        places = other.rows.searchsorted(self.rows).clip(max=len(other.rows) - 1)
+        return np.where(other.rows[places] == self.rows, other.values[places], np.nan)
 
     def notes(self) -> list[str]:
-        counts = {"title row": self.heading.titles, "empty or NA cell": self.skipped}
-        notes = [f"skipped {n:,} {what}{'s' * (n > 1)}" for what, n in counts.items() if n]
-        if self.skipped and self.heading.hides_errors:
-            notes[-1] += ", which may be errors such as #DIV/0!, since those are read as empty"
-        notes += [
-            f"{self.name} holds durations, which are read as seconds"
-        ] * self.heading.in_seconds
-        if other := self.heading.passed_over:
-            notes.append(f"took {self.name}, since {other} names the rows. Or pass --column")
-        return notes
-
-
-def require_few_enough(rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise ValueError(
-            f"The input has more than {MAX_ROWS:,} rows, which is the limit."
-            " Split it, and feed the parts in turn with --state."
-        )
+        counts = [f"skipped {n:,} {what}{'s' * (n > 1)}" for what, n in self.skipped.items()]
+        units = [f"{self.name} holds durations, which are read as seconds"]
+        return [*counts, *units * self.heading.in_seconds, *self.remarks]

@@ -1,8 +1,6 @@
 """Compressed input. Every stream of a file is read, and anything else in it counts as damage."""
 
-import contextlib
 import gzip
-import importlib
 import io
 from collections.abc import Callable
 from typing import IO, Any
@@ -48,20 +46,13 @@ class _Streams(io.RawIOBase):
 
 def _standard(module: str, decoder: str, name: str) -> Callable[[IO[bytes]], Any]:
     """A Python that was built from source may lack either of these modules."""
-
-    def opened(source: IO[bytes]) -> _Streams:
-        with contextlib.suppress(ImportError):
-            return _Streams(source, getattr(importlib.import_module(module), decoder))
-        raise ValueError(
-            f"The input is compressed by {name}, and this Python was built without the {module}"
-            f" module. Unpack it into a pipe: {name} -dc FILE | jaxmono monitor -"
-        )
-
-    return opened
+    what = f"compressed by {name}"
+    need = f"a Python with the {module} module. Unpack it into a pipe: {name} -dc FILE | jaxmono"
+    return lambda source: _Streams(source, getattr(library(module, what, need), decoder))
 
 
 def _zstd(source: IO[bytes]) -> Any:
-    arrow = library("pyarrow", "pyarrow", "compressed by zstd")
+    arrow = library("pyarrow", "compressed by zstd")
     return arrow.CompressedInputStream(arrow.PythonFile(source, mode="r"), "zstd")
 
 

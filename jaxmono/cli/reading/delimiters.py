@@ -1,67 +1,91 @@
-"""Cutting lines of text into cells."""
+"""Finding what parts a table's cells, and where its rows end."""
 
 import contextlib
 import csv
-import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
+import numpy as np
+
+from jaxmono.cli.reading.cells import is_missing, is_number, is_value, tidy
 from jaxmono.cli.reading.column import Dialect
 from jaxmono.cli.reading.durations import masked
-from jaxmono.cli.reading.numbers import is_missing, is_number, is_number_like, tidy
+from jaxmono.cli.reading.text import LONGEST_LINE
 
-SPACES, NOTHING = " ", "\0"
-_END = "\uffff"
+SPACES, NOTHING = " ", "\x01"
 _CANDIDATES = ("\t", ";", "|", ",", SPACES)
 _NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES}
+_NO_QUOTES = bytes({*range(256)} - {*b'"\n'})
 
 Row = tuple[int, list[str]]  # its line, counted from 1, and its cells
 
 
-def _holds_rows(cell: str, delimiter: str) -> bool:
-    """Whether a cell of several lines is really rows between two stray quotes."""
-    lines = cell.split("\n")[:-1]
-    return bool(lines) and all(
-        any(is_number(tidy(part)) for part in line.split(delimiter)[1:]) for line in lines
-    )
-
-
-def split_with_ends(
-    lines: Iterable[str], delimiter: str, before: int = 0
-) -> Iterator[tuple[int, list[str], int]]:
-    """Each row of the lines that follow `before` others, and how many of these it has used up."""
+def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows of a few lines, as far as they can be read."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    # A quote that is never closed would swallow the rows after it, and this last line too.
-    reader = csv.reader(itertools.chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
-    begins = 1
-    try:
+    reader, begins = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    with contextlib.suppress(csv.Error):
         for cells in reader:
-            if cells == [_END]:
-                return
-            if cells and cells[-1].endswith(_END):
-                raise csv.Error("a quote is never closed")
-            if reader.line_num > begins and any(_holds_rows(cell, delimiter) for cell in cells):
-                raise csv.Error("a quoted cell holds whole rows")
-            yield before + begins, cells, reader.line_num
+            yield begins, [*map(tidy, cells)]
             begins = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f"row {before + begins} cannot be read ({error}). Check its quotes."
-        ) from None
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows of a sample, as far as they can be read."""
-    with contextlib.suppress(ValueError):
-        yield from (row[:2] for row in split_with_ends(lines, delimiter))
+def cells_of(line: str, delimiter: str) -> list[str]:
+    return next(split([line.replace("\r", " ")], delimiter), (0, []))[1]
+
+
+class Piece(NamedTuple):
+    data: bytes  # whole rows in UTF-8, with a carriage return for a break within a cell
+    starts: np.ndarray  # [n + 1]: where each row begins in those, and where the last one ends
+    rows: np.ndarray  # [n]: the line on which each begins
+    blanks: range  # the blank lines after those
+
+
+def _folded(text: str, delimiter: str, done: int) -> tuple[str, str]:
+    """Lines with each row on one, and apart from them any last row whose quote is still open."""
+    if '"' not in text or b'"' not in text.encode().translate(None, _NO_QUOTES).replace(b'""', b""):
+        return text, ""
+
+    def fold(cell: re.Match[str]) -> str:
+        parts = [line.split(delimiter)[1:] for line in cell[0].split("\n")[:-1]]
+        if cell[1] and parts and all(any(is_number(tidy(p)) for p in row) for row in parts):
+            row = done + 1 + text.count("\n", 0, cell.start())
+            raise ValueError(f"row {row} cannot be read, since its quotes hold whole rows.")
+        return cell[0].replace("\n", "\r")
+
+    folded = re.sub(rf'(?<![^\n{re.escape(delimiter)}]) *"(?:[^"]++|"")*+("?)', fold, text)
+    end = folded.rfind("\n") + 1
+    return folded[:end], text[end:]
+
+
+def pieces(texts: Iterable[str], delimiter: str, done: int) -> Iterator[Piece]:
+    """Whole rows, from texts of whole lines that follow so many others."""
+    rest = ""
+    for more in texts:
+        text, rest = _folded(rest + more, delimiter, done)
+        data = whole = text.encode()
+        if whole.endswith(b"\n\n") or whole == b"\n":
+            data = whole.rstrip(b"\n") + b"\n" * bool(whole.strip(b"\n"))
+        codes = np.frombuffer(data, np.uint8)
+        starts = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
+        lines = done + 1 + np.arange(len(starts))
+        if b"\r" in data:
+            lines += np.flatnonzero(codes == ord("\r")).searchsorted(starts)
+        done = int(lines[-1]) - 1 + len(whole) - len(data)
+        yield Piece(data, starts, lines[:-1], range(lines[-1], done + 1))
+        if len(rest) > LONGEST_LINE:
+            break
+    if rest:
+        raise ValueError(f"row {done + 1} cannot be read, since a quote in it is never closed.")
 
 
 def _data_rows(lines: list[str], delimiter: str) -> list[list[str]]:
     if not any(delimiter in line or (delimiter == SPACES and "\t" in line) for line in lines):
         return []
-    rows = ([tidy(cell) for cell in cells] for _, cells in split(lines, delimiter))
-    return [cells for cells in rows if len(cells) > 1 and any(map(is_number_like, cells))]
+    rows = (cells for _, cells in split(lines, delimiter))
+    return [cells for cells in rows if len(cells) > 1 and any(map(is_value, cells))]
 
 
 def _one_number_a_line(lines: list[str], delimiter: str, dialect: Dialect, chosen: bool) -> bool:
@@ -78,12 +102,13 @@ def _one_number_a_line(lines: list[str], delimiter: str, dialect: Dialect, chose
             or delimiter == SPACES
         )
     counts_up = len(rows) > 1 and all(cells[0] == str(i) for i, cells in enumerate(rows, 1))
+    has_leading_zero = any(re.fullmatch(r"0\d+", cells[1]) for cells in rows)
     if headings:
-        if len(next(split(headings[-1:], delimiter), (0, []))[1]) == len(rows[0]):
+        if len(cells_of(headings[-1], delimiter)) == len(rows[0]):
             return False
         if not counts_up or delimiter == SPACES:
             return not counts_up
-    elif dialect.unit_interval and delimiter == "," and not counts_up:
+    elif delimiter == "," and not counts_up and (dialect.unit_interval or has_leading_zero):
         return True
     elif chosen:
         return False
@@ -91,6 +116,21 @@ def _one_number_a_line(lines: list[str], delimiter: str, dialect: Dialect, chose
         f"{tidy(lines[first])!r} could be one number or two columns."
         " Pass --decimal , for decimal commas, or --delimiter and --column for columns."
     )
+
+
+def _commas_are_decimal(lines: list[str], dialect: Dialect) -> bool:
+    """Whether lines like `day 1,5` have cells that are parted by spaces, and not by commas."""
+    rows = [cells for _, cells in split(lines, SPACES)]
+    first = next(i for i, cells in enumerate(rows) if any(map(is_value, cells)))
+    if not all(
+        is_number(cell) for cells in rows[max(first - 1, 0) :] for cell in cells if "," in cell
+    ):
+        return False
+    if not first and dialect.decimal is None:
+        raise ValueError(
+            f"In {lines[0].strip()!r:.60}, a comma could be a decimal mark. Pass --delimiter."
+        )
+    return dialect.decimal != "."
 
 
 def detect(lines: list[str], dialect: Dialect, chosen: bool) -> str:
@@ -102,13 +142,15 @@ def detect(lines: list[str], dialect: Dialect, chosen: bool) -> str:
         return delimiter
     lines = [masked(line) for line in lines if line.strip()]
     counts = {delimiter: len(_data_rows(lines, delimiter)) for delimiter in _CANDIDATES}
-    if lines and not any(counts.values()) and not any(is_number_like(tidy(s)) for s in lines):
+    if lines and not any(counts.values()) and not any(is_value(tidy(s)) for s in lines):
         return next((mark for mark in _CANDIDATES[:-1] if mark in lines[-1]), NOTHING)
     # A title may hold any character, so a delimiter need not win outright to take precedence.
     best = next(mark for mark in _CANDIDATES if counts[mark] > 0.7 * max(counts.values()) - 0.1)
     whole = [line for line in lines if is_number(tidy(line))]
+    if best == "," and 2 * len(whole) < counts[SPACES] and _commas_are_decimal(lines, dialect):
+        return SPACES
     if not any(re.search(r"\d[, ]\d", line) and '"' not in line for line in whole):
-        alone = sum(is_number_like(tidy(line)) for line in lines if best not in line.strip(" \n"))
+        alone = sum(is_value(tidy(line)) for line in lines if best not in line.strip(" \n"))
         return NOTHING if max(alone, len(whole)) >= counts[best] else best
     best = best if best in (",", SPACES) or counts[best] >= len(whole) else ","
     if best in (",", SPACES) and len(whole) >= 0.7 * counts[best]:

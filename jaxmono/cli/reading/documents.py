@@ -3,21 +3,17 @@
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jaxmono.cli.reading import labels, text
+import numpy as np
+
+from jaxmono.cli.reading import text
+from jaxmono.cli.reading.cells import as_number, as_text, is_number_like, may_underflow, mostly
+from jaxmono.cli.reading.choosing import NoColumnError
 from jaxmono.cli.reading.collector import Collector
-from jaxmono.cli.reading.column import Dialect, Heading, require_few_enough
-from jaxmono.cli.reading.durations import is_duration
-from jaxmono.cli.reading.layout import SAMPLE, Layout, is_clock, plain, reserved, select
-from jaxmono.cli.reading.numbers import (
-    as_digit,
-    as_number,
-    is_missing,
-    is_number_like,
-    may_underflow,
-)
+from jaxmono.cli.reading.column import EMPTY_ROW, NO_VALUE
+from jaxmono.cli.reading.layout import SAMPLE, Layout
 
 Path = tuple[str | int, ...]
 
@@ -112,65 +108,32 @@ def _columns(node: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any], Path
         yield from _columns(child, (*path, key))
 
 
-def _dotted(path: Path) -> str:
-    return ".".join(map(str, path))
+def _chosen(paths: list[Path], samples: list[list[Any]], collector: Collector) -> list[int]:
+    cells = [[*map(as_text, sample)] for sample in samples]
+    numeric = [i for i, column in enumerate(cells) if mostly(is_number_like, column)]
+    rows = [*map(list, itertools.zip_longest(*cells, fillvalue=""))]
+    names = [".".join(map(str, path)) for path in paths]
+    return collector.choose(Layout(names, numeric, rows), "field").places
 
 
-def _full_name(names: list[str], wanted: str | None) -> str | None:
-    """A path may leave out its first keys or its list places, if that leaves no doubt."""
-    if wanted is None:
-        return None
-    dotted = plain(re.sub(r"\[(\d*)\]", r".\1", wanted.removeprefix("$")))
-    forms = plain, lambda name: plain(re.sub(r"(^|\.)\d+(?=\.|$)", ".", name))
-    for ending in (False, True):
-        for form in forms:
-            found = [
-                n for n in names if form(n) == dotted or (ending and form(n).endswith(f" {dotted}"))
-            ]
-            if len(found) == 1 and wanted not in names:
-                return found[0]
-    return wanted
+def _cells(records: list[Any], path: Path) -> np.ndarray:
+    return np.fromiter((_at(record, path) for record in records), object, len(records))
 
 
-def _chosen(
-    names: list[str], samples: list[list[Any]], wanted: str | None, dialect: Dialect
-) -> tuple[Heading, int, int | None]:
-    cells = [[labels.as_text(cell) for cell in sample] for sample in samples]
-    present = [[cell for cell in column if not is_missing(cell)] for column in cells]
-
-    def mostly(test: Callable[[str], bool]) -> list[int]:
-        return [i for i, some in enumerate(present) if 2 * sum(map(test, some)) > len(some)]
-
-    numeric = mostly(is_number_like) or mostly(lambda cell: as_digit(cell) != cell)
-    others = tuple(_full_name(names, name) or name for name in dialect.others)
-    dialect = dialect._replace(label=_full_name(names, dialect.label), others=others)
-    numeric = sorted({*numeric} - {*reserved(names, None, dialect)})
-    # A step or an index is never the one to watch, unless it is named.
-    spans = [i for i in mostly(is_duration) if not is_clock(names[i], present[i][:50])]
-    measured = [i for i in numeric if i in spans or not labels.is_index(plain(names[i]))]
-    rows = [(1, list(row)) for row in itertools.zip_longest(*cells, fillvalue="")]
-    wanted = _full_name(names, wanted) or (names[measured[0]] if len(measured) == 1 else None)
-    return select(Layout(names, numeric, 0, 0), rows, wanted or None, dialect, kind="field")
-
-
-def _labels(records: list[Any], path: Path) -> Any:
-    return labels.encoded(labels.as_text(_at(record, path)) for record in records)
-
-
-def _read_document(document: Any, wanted: str | None, collector: Collector) -> None:
+def _read_document(document: Any, collector: Collector) -> None:
     columns = list(itertools.islice(_columns(document), 10_000))
     columns = [column for column in columns if len(column[1]) > 1] or columns
     if not columns:
         raise ValueError("The JSON holds no list of numbers or of records.")
-    samples = [[_at(record, inner) for record in records[:SAMPLE]] for _, records, inner in columns]
-    heading, value, label = _chosen(
-        [_dotted(column[0]) for column in columns], samples, wanted, collector.marks.dialect
-    )
-    (_, records, path), names = columns[value], None
-    if label is not None and len(columns[label][1]) == len(records):
-        names = _labels(*columns[label][1:])
-    collector.heading = heading._replace(label=None) if names is None else heading
-    collector.add_objects([_at(r, path) for r in records], range(1, len(records) + 1), names)
+    samples = [[*_cells(records[:SAMPLE], inner)] for _, records, inner in columns]
+    places = _chosen([column[0] for column in columns], samples, collector)
+    cells = [_cells(*columns[place][1:]) for place in places]
+    # Ids and labels are only found, so those of another length belong to something else.
+    needed = len(collector.wanted) + len(collector.dialect.words)
+    fitting = [*itertools.takewhile(lambda column: len(column) == len(cells[0]), cells)]
+    if len(fitting) < needed:
+        raise ValueError("The fields are lists of different lengths. Give each row all of them.")
+    collector.add(1 + np.arange(len(cells[0])), fitting)
 
 
 def _records(piece: str, first_row: int) -> tuple[list[Any], list[int]]:
@@ -184,42 +147,29 @@ def _records(piece: str, first_row: int) -> tuple[list[Any], list[int]]:
     return records, list(lines)
 
 
-def _read_lines(
-    pieces: Iterable[str], wanted: str | None, collector: Collector, live: bool
-) -> Iterator[None]:
-    done, failure, paths = 0, None, None
+def _read_lines(pieces: Iterable[str], collector: Collector) -> Iterator[None]:
+    done, failure, paths = 0, None, list[Path]()
     for piece in pieces:
         records, rows = _records(piece, done + 1)
-        done += piece.count("\n")
-        if paths is None and records:
+        collector.skipped[EMPTY_ROW] += (lines := piece.count("\n")) - len(rows)
+        collector.require_few_enough(done := done + lines)
+        if records and not paths:
             # A log may go on for a while before the wanted field first appears.
             found = list(dict.fromkeys(path for record in records for path in _leaf_paths(record)))
-            samples = [
-                [c for r in records if (c := _at(r, path)) is not None][:SAMPLE] for path in found
-            ]
+            samples = [[c for c in _cells(records, p) if c is not None][:SAMPLE] for p in found]
             try:
-                collector.heading, value, label = _chosen(
-                    list(map(_dotted, found)), samples, wanted, collector.marks.dialect
-                )
-                paths = found[value], None if label is None else found[label]
-            except ValueError as error:
-                if str(error).startswith("Several"):
-                    raise
+                paths = [found[place] for place in _chosen(found, samples, collector)]
+            except NoColumnError as error:
                 failure = failure or error
-                collector.skipped += len(records)
-        if paths is not None and records:
-            names = None if paths[1] is None else _labels(records, paths[1])
-            collector.add_objects([_at(record, paths[0]) for record in records], rows, names)
-        if not live:
-            require_few_enough(done)
+                collector.skipped[NO_VALUE] += len(records)
+        if records and paths:
+            collector.add(np.array(rows), [_cells(records, path) for path in paths])
         yield
-    if paths is None and failure:
+    if failure and not paths:
         raise failure
 
 
-def read(
-    head: str, pieces: Iterator[str], wanted: str | None, collector: Collector, live: bool
-) -> Iterator[None]:
+def read(head: str, pieces: Iterator[str], collector: Collector) -> Iterator[None]:
     """Add JSON to a collector, pausing after each piece. The `pieces` follow the `head`."""
     first, _, rest = head.lstrip().partition("\n")
     pieces = itertools.chain([head], pieces)
@@ -228,8 +178,8 @@ def read(
     except (ValueError, RecursionError):
         record = None
     is_flat = isinstance(record, dict) and all(map(_is_leaf, record.values()))
-    if live or is_flat or (record is not None and rest.strip()):
-        yield from _read_lines(text.whole_lines(pieces), wanted, collector, live)
+    if collector.is_live or is_flat or (record is not None and rest.strip()):
+        yield from _read_lines(text.whole_lines(pieces), collector)
         return
     parts, size = [], 0
     for piece in pieces:
@@ -238,4 +188,4 @@ def read(
             raise ValueError(
                 f"The JSON document is over {_LARGEST_DOCUMENT >> 20} MiB. Save it as JSON Lines."
             )
-    _read_document(_parse("".join(parts).rstrip("\x1a\0")), wanted, collector)
+    _read_document(_parse("".join(parts).rstrip("\x1a\0")), collector)

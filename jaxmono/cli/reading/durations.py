@@ -46,13 +46,15 @@ def masked(line: str) -> str:
     return re.sub(r"\d+:\d\d:\d\d|P(?:\d+[WD])*T(?:\d+[HM])*(?=\d+,)|(?<=,)(\d+)S", r"5\1", line)
 
 
-def seconds(cell: str, row: int) -> float:
+def doubt_of(cell: str) -> str | None:
+    """Why the unit of an attempt at a duration cannot be told."""
+    cause = "could be MM:SS or HH:MM" if ":" in cell else "has months, whose lengths vary"
+    return cause if _UNCLEAR.fullmatch(cell) else None
+
+
+def seconds(cell: str) -> float | None:
     if not (found := next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)):
-        cause = "is not a duration, as others in its column are. Correct it, or write NA to skip it"
-        if _UNCLEAR.fullmatch(cell):
-            unclear = "could be MM:SS or HH:MM" if ":" in cell else "has months, whose lengths vary"
-            cause = f"{unclear}. Write each duration as HH:MM:SS, or as a number"
-        raise ValueError(f"row {row}: {cell!r:.60} {cause}.")
+        return None
     parts = found.groupdict()
     spans = {k: float(parts[k].replace(",", ".")) * s for k, s in _UNITS.items() if parts.get(k)}
     # A sign before a clock is the clock's alone, and one before an ISO duration is the whole's.

@@ -1,70 +1,63 @@
-"""From a path to a column, whatever the file's format. Its first bytes say which that is."""
+"""From a path to its columns, whatever the file's format. Its first bytes say which that is."""
 
-import contextlib
 import itertools
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from jaxmono.cli.reading import binary, columnar, documents, sources, tables, text
+from jaxmono.cli.reading import documents, sources, tables, text, typed
 from jaxmono.cli.reading.collector import Collector
 from jaxmono.cli.reading.column import Column, Dialect
 
-_BINARY = {
-    b"\x93NUMPY": binary.read_array,
-    b"PAR1": columnar.read_parquet,
-    b"ARROW1": columnar.read_feather,
-    b"PK\x03\x04": binary.read_workbook,
-    b"\xd0\xcf\x11\xe0": binary.read_workbook,
+_TYPED = {
+    b"\x93NUMPY": typed.read_array,
+    b"PAR1": typed.read_parquet,
+    b"ARROW1": typed.read_feather,
+    b"PK\x03\x04": typed.read_workbook,
+    b"\xd0\xcf\x11\xe0": typed.read_workbook,
 }
 _UNREAD = {b"%PDF": "a PDF", b"FEA1": "a Feather file of version 1"}
 
 
-def _read_text(
-    pieces: Iterable[bytes], wanted: str | None, collector: Collector, live: bool
-) -> Iterator[None]:
-    decoded, head = text.decoded(pieces, wanted), ""
+def _read_text(pieces: Iterable[bytes], collector: Collector) -> Iterator[None]:
+    decoded, head = text.decoded(pieces, [*collector.named, *collector.dialect.hints]), ""
     for piece in decoded:
         head += piece
-        if (head.strip() and (not live or "\n" in head.lstrip())) or len(head) > sources.PIECE:
+        has_begun = "\n" in head.lstrip() if collector.is_live else head.strip()
+        if has_begun or len(head) > sources.PIECE:
             break
         yield
     if documents.is_json(head):
-        yield from documents.read(head, decoded, wanted, collector, live)
+        yield from documents.read(head, decoded, collector)
     else:
-        lines = text.whole_lines(itertools.chain([head], decoded))
-        yield from tables.read(lines, wanted, collector, live)
+        yield from tables.read(text.whole_lines(itertools.chain([head], decoded)), collector)
 
 
-def read_column(path: str, wanted: str | None, dialect: Dialect, progress: bool = False) -> Column:
-    """The wanted column of a file, or its only column of numbers. `-` is standard input."""
-    collector = Collector(dialect)
+def read_columns(
+    path: str, wanted: Sequence[str | None], dialect: Dialect, progress: bool = False
+) -> list[Column]:
+    """The wanted columns of numbers, and then the dialect's of text. `-` is standard input.
+
+    The first need not be named, if it is the only other column of numbers.
+    """
+    collector = Collector(wanted, dialect)
     with sources.opened(path, progress) as source:
         for signature, what in _UNREAD.items():
             if source.head.startswith(signature):
                 raise ValueError(f"The input is {what}. Save or unpack it as a table or JSON.")
-        reader = next((f for magic, f in _BINARY.items() if source.head.startswith(magic)), None)
+        reader = next((f for magic, f in _TYPED.items() if source.head.startswith(magic)), None)
         if reader is not None:
-            reader(source.path(), wanted, collector)
+            reader(source.path(), collector)
         else:
-            for _ in _read_text(source.pieces, wanted, collector, live=False):
+            for _ in _read_text(source.pieces, collector):
                 pass
-    column = collector.take()
-    if column.values.size == 0:
-        raise ValueError(f"There are no numbers in {column.name}: it is empty or all NA.")
-    return column
+    columns = collector.take()
+    for column in columns[: len(wanted)]:
+        if column.values.size == 0:
+            raise ValueError(f"There are no numbers in {column.name}: it is empty or all NA.")
+    return columns
 
 
-def read_columns(
-    path: str, wanted: list[str | None], dialect: Dialect, progress: bool = False
-) -> list[Column]:
-    """Several columns of one file. A pipe can be read only once, so it is copied first."""
-    with contextlib.ExitStack() as stack:
-        if len(wanted) > 1 and not os.path.isfile(path):
-            path = stack.enter_context(sources.opened(path, progress)).path()
-        # The first is the one that need not be named, and then it is none of the others.
-        first = dialect._replace(others=tuple(filter(None, wanted[1:])))
-        column = read_column(path, wanted[0], first, progress)
-        return [column, *(read_column(path, name, dialect, progress) for name in wanted[1:])]
+def read_column(path: str, wanted: str | None, dialect: Dialect, progress: bool = False) -> Column:
+    return read_columns(path, [wanted], dialect, progress)[0]
 
 
 def follow_column(path: str, wanted: str | None, dialect: Dialect) -> Iterator[Column]:
@@ -72,13 +65,13 @@ def follow_column(path: str, wanted: str | None, dialect: Dialect) -> Iterator[C
 
     def checked(pieces: Iterator[bytes]) -> Iterator[bytes]:
         for piece in pieces:
-            if sources.is_packed(piece) or piece.startswith((*_BINARY, *_UNREAD)):
+            if sources.is_packed(piece) or piece.startswith((*_TYPED, *_UNREAD)):
                 raise ValueError("--follow reads plain text and JSON Lines. Unpack into a pipe.")
             yield piece
             if piece:
                 yield from pieces
 
-    collector = Collector(dialect)
-    for _ in _read_text(checked(sources.followed(path)), wanted, collector, live=True):
-        yield collector.take()
-    yield collector.take()
+    collector = Collector([wanted], dialect, is_live=True)
+    for _ in _read_text(checked(sources.followed(path)), collector):
+        yield collector.take()[0]
+    yield collector.take()[0]

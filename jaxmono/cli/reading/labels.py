@@ -6,10 +6,11 @@ import re
 import tempfile
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmono.cli.reading.cells import as_text, plain
 from jaxmono.safeguards.times import WIDTH, Stored
 
 _TIME = re.compile(
@@ -22,16 +23,15 @@ _DATE = re.compile(r"\d{4}(?:[-/.]\d\d?[-/.]\d|-\d\d$|-?[MQW]\d)|\d\d?([-/.])\d\
 
 
 def is_index(name: str) -> bool:
-    """Whether a heading, in its `plain` form, is that of a time or a running number."""
-    return bool(_TIME.fullmatch(name) or _INDEX.fullmatch(name))
+    """Whether a heading is that of a time or a running number."""
+    return bool(_TIME.fullmatch(plain(name)) or _INDEX.fullmatch(plain(name)))
 
 
 def choose(samples: Mapping[int, tuple[str, Sequence[str], bool]]) -> int | None:
-    """The column that best names rows, from each one's plain heading, first cells and whether
-    those are numbers."""
+    """The column that best names rows, by heading, first cells and whether those are numbers."""
 
     def merit(index: int) -> int:
-        name, cells, numeric = samples[index]
+        (_, cells, numeric), name = samples[index], plain(samples[index][0])
         if not any(cells):
             return 0
         if 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells):
@@ -51,17 +51,15 @@ def choose(samples: Mapping[int, tuple[str, Sequence[str], bool]]) -> int | None
     return best if best is not None and merit(best) else None
 
 
-def as_text(value: Any) -> str:
-    """A typed cell as a person would write it."""
-    if value is None or value != value:
-        return ""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return str(int(value))
-    return str(value).removesuffix(" 00:00:00")
-
-
-def encoded(labels: Iterable[str]) -> np.ndarray:
-    return np.array([label.encode(errors="replace") for label in labels], f"S{WIDTH}")
+def encoded(cells: np.ndarray) -> np.ndarray:
+    """Cells of any type as the bytes of their text, in an array that is no wider than needed."""
+    if cells.dtype.kind != "S":
+        texts = cells.tolist() if cells.dtype.kind in "OU" else cells
+        texts = [(c if type(c) is str else as_text(c)).encode(errors="replace") for c in texts]
+        cells = np.array(texts, f"S{WIDTH}")
+    words = cells.astype(f"S{WIDTH}", copy=False).view(np.uint64).reshape(-1, WIDTH // 8)
+    unused = next((i for i in range(1, WIDTH // 8) if not words[:, i].any()), WIDTH // 8)
+    return cells.astype(f"S{8 * unused}")
 
 
 class _Store:
@@ -90,11 +88,10 @@ class Labels(Stored):
         self._parts: list[_Part] = []
 
     def append(self, labels: np.ndarray) -> None:
-        store, width = self._parts[-1].store if self._parts else _Store(), labels.itemsize
-        if width == WIDTH:
-            width = int(np.strings.str_len(labels).max(initial=1))
-        self._parts.append(_Part(len(labels), width, store, store.file.seek(0, os.SEEK_END)))
-        store.file.write(labels.astype(f"S{width}", copy=False).tobytes())
+        store = self._parts[-1].store if self._parts else _Store()
+        offset = store.file.seek(0, os.SEEK_END)
+        self._parts.append(_Part(len(labels), labels.itemsize, store, offset))
+        store.file.write(labels.tobytes())
 
     @classmethod
     def joined(cls, several: Iterable["Labels"]) -> "Labels":
@@ -122,8 +119,8 @@ class Labels(Stored):
     def at(self, index: int) -> str | None:
         return b"".join(self[index : index + 1]).decode(errors="ignore").strip() or None
 
-    def are_times(self, name: str) -> bool:
-        """Whether they are dates, times or steps, under a `plain` heading. An id is no time."""
-        first = self.at(0) or ""
+    def are_times(self, heading: str | None) -> bool:
+        """Whether they are dates, times or steps. An id is no time."""
+        first, name = self.at(0) or "", plain(heading or "")
         named = _TIME.fullmatch(name) or _STEP.fullmatch(name)
         return bool(len(self) and (named or _DATE.match(first) or _UNIX.fullmatch(first)))

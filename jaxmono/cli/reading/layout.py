@@ -1,63 +1,34 @@
-"""Finding the header and the wanted column among rows of text."""
+"""Finding the header, and the columns of numbers, among a table's first rows."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxmono.cli.reading import durations, labels
-from jaxmono.cli.reading.column import Dialect, Heading
+from jaxmono.cli.reading import durations
+from jaxmono.cli.reading.cells import (
+    is_missing,
+    is_number,
+    is_number_like,
+    is_text,
+    is_truth,
+    is_value,
+    mostly,
+    plain,
+)
 from jaxmono.cli.reading.delimiters import Row
-from jaxmono.cli.reading.numbers import as_digit, is_missing, is_number, is_number_like
 
 SAMPLE = 2000  # rows from which the layout is judged
-_MOST_TITLES, _MOST_LISTED = 10, 30
+_MOST_TITLES = 10
 _SPOILT = re.compile(r"\d[.,]\d|#\S+[!?]")
 _USUAL_NAME = re.compile(r"p ?(?:val|value)?s?|scores?|values?|x")
-
-
-def plain(name: str) -> str:
-    """A name without differences of case, spacing or Unicode form."""
-    return re.sub(r"[\s_.#-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
-
-
-def choose(names: list[str], wanted: str | None, numeric: list[int]) -> int:
-    """The wanted column's index; if none is named, that of the only numeric one."""
-
-    def listed(indices: list[int]) -> str:
-        shown = [f'"{names[i]:.40}"' if names[i] else str(i + 1) for i in indices[:_MOST_LISTED]]
-        return ", ".join(shown) + (", ..." if len(indices) > _MOST_LISTED else "")
-
-    if wanted is None:
-        if len(numeric) == 1:
-            return numeric[0]
-        if not numeric:
-            raise ValueError("No column holds numbers. Pass a table, or one number a line.")
-        raise ValueError(
-            f"Several columns hold numbers ({listed(numeric)}). Choose one with --column."
-        )
-    for form in (str.strip, plain):
-        matches = [i for i, name in enumerate(names) if name and form(name) == form(wanted) != ""]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            places = " and ".join(str(i + 1) for i in matches)
-            raise ValueError(
-                f'Columns {places} are all called "{wanted}". Pass a position to --column.'
-            )
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    raise ValueError(
-        f'There is no column "{wanted}". The columns are {listed(list(range(len(names))))}.'
-    )
 
 
 class Layout(NamedTuple):
     names: list[str]  # empty where a column has none
     numeric: list[int]  # the columns of numbers, leaving out row names
-    header_row: int  # 0 if there is none
-    titles: int
+    rows: list[list[str]]  # the first few of data, with at least a cell for each name
+    header_row: int = 0  # or 0 if there is none
+    titles: int = 0  # rows of text above the header
 
 
 def _filled(cells: list[str]) -> int:
@@ -65,162 +36,107 @@ def _filled(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _is_text(cell: str) -> bool:
-    return not (is_missing(cell) or is_number_like(cell))
+def _is_named(cells: list[str], named: list[str]) -> bool:
+    return not {*map(plain, cells)}.isdisjoint(map(plain, named))
 
 
-def _is_value(cell: str) -> bool:
+def _is_measurement(cell: str) -> bool:
     return is_number(cell.lstrip("<>≤≥= ")) or durations.is_duration(cell)
 
 
-def _first_data_row(rows: list[Row], width: int, numeric: list[int], wanted: str | None) -> int:
+def has_fractions(rows: list[list[str]], index: int) -> bool:
+    """Whether a column has several numbers, and all are written with a decimal mark."""
+    numbers = [row[index] for row in rows if index < len(row) and is_number(row[index])]
+    return len(numbers) > 2 and not any(cell.lstrip("-").isdecimal() for cell in numbers)
+
+
+def _is_header_of_numbers(cells: list[str], below: list[list[str]], numeric: list[int]) -> bool:
+    """pandas heads an index with nothing and other columns with 0, 1, ... People use years."""
+    counting = [*map(str, range(len(cells)))]
+    if len(cells) > 1 and (cells == ["", *counting[:-1]] or (cells == counting and len(cells) > 2)):
+        return True
+    years = all(re.fullmatch(r"(19|20)\d\d", cells[i]) for i in numeric if i < len(cells))
+    is_likely = len(cells) > 1 and (years or cells == counting)
+    return is_likely and all(has_fractions(below, index) for index in numeric)
+
+
+def _first_data_row(rows: list[Row], width: int, numeric: list[int], named: list[str]) -> int:
     """The index of the first row that is neither a title nor the header."""
-    headings = [
-        place
-        for place, (_, cells) in enumerate(rows[:_MOST_TITLES])
-        if _filled(cells) >= width and all(map(_is_text, cells[:width]))
-    ]
-
-    def is_title(place: int) -> bool:
-        """A line such as "Exported,2024": the first heading follows it, or one after a gap."""
-        line, cells = rows[place]
-        if not (headings and headings[-1] > place and _is_text(cells[0])):
-            return False
-        return headings[0] > place or rows[headings[-1]][0] - line > headings[-1] - place
-
-    # pandas heads an index with nothing, and unnamed columns with 0, 1, ...
-    unnamed = ["", *map(str, range(width - 1))]
-    for place, (_, cells) in enumerate(rows):
+    top = [cells for _, cells in rows[:_MOST_TITLES]]
+    headings = sorted(
+        {
+            top.index(cells)
+            for cells in top
+            if _filled(cells) >= width and all(map(is_text, cells[:width]))
+        }
+    )
+    for place, (line, cells) in enumerate(rows):
         values = [cells[index] for index in numeric if index < len(cells)]
-        named = wanted and not is_number_like(wanted) and plain(wanted) in map(plain, cells)
-        if not any(map(is_number_like, values)) or named or cells == unnamed or is_title(place):
+        if not any(map(is_number_like, values)):
+            continue
+        # A title such as "Exported,2024" has the first heading after it, or one after a gap.
+        if headings and headings[-1] > place and is_text(cells[0]):
+            has_gap = rows[headings[-1]][0] - line > headings[-1] - place
+            if headings[0] > place or has_gap:
+                continue
+        if _is_named(cells, [name for name in named if not is_number_like(name)]):
             continue
         # Under a heading, a row with a spoilt value is still data.
-        if place - 1 in headings or not any(map(_is_text, values)):
+        if place - 1 in headings:
+            return place
+        below = [cells for _, cells in rows[place + 1 :]]
+        if _is_named(cells, named) or _is_header_of_numbers(cells, below, numeric):
+            return place + 1
+        if not any(map(is_text, values)):
             return place
     return len(rows)
 
 
-def layout_of(sample: list[Row], wanted: str | None) -> Layout:
-    rows = [(line, cells) for line, cells in sample if any(cells)]
-    data = [cells for _, cells in rows if any(map(is_number_like, cells))]
-    if not data:
-        # A table with no numbers may yet have a column of True and False.
-        digits = [(line, list(map(as_digit, cells))) for line, cells in rows]
-        if digits != rows:
-            return layout_of(digits, wanted)
-        return Layout(rows[0][1] if rows else [""], [], rows[0][0] if rows else 0, 0)
+def layout_of(sample: list[Row], named: list[str], comment: Row = (0, [])) -> Layout:
+    """The layout of some rows. The user has `named` some columns, and a comment may name all."""
+    rows = [(line, cells) for line, cells in sample if any(cells)] or [(0, [""])]
+
+    def under(names: list[str], numeric: list[int], line: int, titles: int) -> Layout:
+        data = [cells + [""] * (len(names) - len(cells)) for at, cells in rows if at > line]
+        return Layout(names, [i for i in numeric if i < len(names)], data, line, titles)
+
+    if not (data := [cells for _, cells in rows if any(map(is_value, cells))]):
+        place = next((i for i, (_, cells) in enumerate(rows) if _is_named(cells, named)), 0)
+        return under(rows[place][1], [], rows[place][0], place)
     width = max(Counter(map(len, data)).items(), key=lambda item: item[::-1])[0]
-
-    def is_numeric(index: int) -> bool:
-        cells = [row[index] for row in data if index < len(row) and not is_missing(row[index])]
-        return 2 * sum(map(is_number_like, cells)) >= max(len(cells), 1)
-
-    def has_only_missing_values(cells: list[str]) -> bool:
-        values = [cells[index] for index in numeric] if len(cells) >= width else cells
-        return all(map(is_missing, values))
-
-    numeric = list(filter(is_numeric, range(width)))
-    first = _first_data_row(rows, width, numeric, wanted)
+    columns = [[r[i] for r in data if i < len(r) and not is_missing(r[i])] for i in range(width)]
+    numeric = [i for i, cells in enumerate(columns) if mostly(is_number_like, cells)]
+    flags = [i for i, cells in enumerate(columns) if mostly(is_truth, cells)]
     # Codes such as 2001M01 look like numbers, but are no rival to a column that holds some.
-    offered = [
-        i for i in numeric if any(_is_value(row[i]) for row in data if i < len(row))
-    ] or numeric
-    above = [(line, cells) for line, cells in rows[:first] if not has_only_missing_values(cells)]
+    offered = [i for i in numeric if any(map(_is_measurement, columns[i]))] or flags or numeric
+    judged = rows
+    if offered is flags:
+        numeric, judged = (
+            flags,
+            [(at, ["1" if is_truth(c) else c for c in row]) for at, row in rows],
+        )
+    named = [name for name in named if not (name.isdecimal() and 1 <= int(name) <= width)]
+    above = [
+        (line, cells)
+        for line, cells in rows[: _first_data_row(judged, width, numeric, named)]
+        if not all(map(is_missing, [cells[i] for i in numeric] if len(cells) >= width else cells))
+        or _is_named(cells, named)
+    ]
+    is_header = all(map(is_text, comment[1])) or _is_named(comment[1], named)
+    if is_header and len(comment[1]) == width and all(len(cells) < width - 1 for _, cells in above):
+        return under(comment[1], offered, comment[0], len(above))
     if not above:
-        return Layout([""] * width, offered, 0, 0)
+        return under([""] * width, offered, 0, 0)
     # Otherwise a spoilt first value would pass for the header, and the header for a title.
     while len(above) > 1 and _SPOILT.search(" ".join(above[-1][1])):
         above.pop()
-    named = [row for row in above if wanted and plain(wanted) in map(plain, row[1])]
     usual = [row for row in above if any(_USUAL_NAME.fullmatch(plain(cell)) for cell in row[1])]
-    line, names = (named or usual or above)[-1]
+    line, names = ([row for row in above if _is_named(row[1], named)] or usual or above)[-1]
     titles = sum(earlier < line for earlier, _ in above)
     if len(names) == width - 1 and max(map(_filled, data)) == width:
         names = ["", *names]  # R gives its row names no heading
     elif len(names) < width - 1:
-        return Layout([""] * width, offered, line, titles + 1)
+        return under([""] * width, offered, line, titles + 1)
     if len(offered) > 1 and offered[0] == 0 and names[0] in ("", "Unnamed: 0"):
         offered = offered[1:]
-    return Layout(names, offered, line, titles)
-
-
-def named_by_comment(layout: Layout, cells: list[str]) -> Layout:
-    """The layout with the last comment above it as its header, if it lacks one and that fits."""
-    fits = len(cells) == len(layout.names) and all(map(_is_text, cells))
-    return layout._replace(names=cells) if fits and not layout.header_row else layout
-
-
-def _mostly_durations(cells: list[str]) -> bool:
-    return 2 * sum(map(durations.is_duration, cells)) > sum(not is_missing(c) for c in cells)
-
-
-def is_clock(name: str, cells: list[str]) -> bool:
-    """Whether a column of times such as 09:30:00 says when each row was, and not how long."""
-    return (not name or labels.is_index(plain(name))) and durations.are_in_order(cells)
-
-
-def _counts_rows(name: str, cells: list[str]) -> bool:
-    fewest = 2 if not name or labels.is_index(plain(name)) else 10
-    counts = ([*map(str, range(first, first + len(cells)))] for first in (0, 1))
-    return len(cells) >= fewest and cells in counts
-
-
-class Choice(NamedTuple):
-    heading: Heading
-    value: int  # the place of the wanted column
-    label: int | None  # and of the one that names the rows
-
-
-def reserved(names: list[str], wanted: str | None, dialect: Dialect) -> list[int]:
-    """The places of the dialect's other columns, and last that of its label, if it names one."""
-    places = [choose(names, name, []) for name in (*dialect.others, dialect.label) if name]
-    if places and wanted is not None and choose(names, wanted, []) in places:
-        raise ValueError(f'Column "{wanted}" is given for two things. Name a column for each.')
-    return places
-
-
-def select(
-    layout: Layout,
-    sample: Sequence[Row],
-    wanted: str | None,
-    dialect: Dialect,
-    kind: str = "column",
-) -> Choice:
-    taken = reserved(layout.names, wanted, dialect)
-    names, numeric = layout.names, [i for i in layout.numeric if i not in taken]
-    data = [cells for row, cells in sample if row > layout.header_row and len(cells) == len(names)]
-    columns = [[cells[i] for cells in data[:50]] for i in range(len(names))]
-    spans = [i for i, cells in enumerate(columns) if _mostly_durations(cells) and i not in taken]
-    clocks = [i for i in spans if is_clock(names[i], columns[i])]
-    candidates = sorted({*numeric, *spans} - {*clocks}) or clocks
-    if not candidates or (len(candidates) == 1 and labels.is_index(plain(names[candidates[0]]))):
-        # Beside a column of True and False, a step or an index is not the one that is wanted.
-        flags = [i for i, cells in enumerate(columns) if cells != [*map(as_digit, cells)]]
-        flags = [i for i in flags if i not in taken]
-        candidates = flags if len(flags) == 1 else candidates
-    index = 0 if len(names) == 1 and wanted is None else choose(names, wanted, candidates)
-    if (
-        wanted is None
-        and len(names) > 1
-        and _counts_rows(names[index], [*filter(None, columns[index])])
-    ):
-        if not clocks:
-            raise ValueError(
-                f"The only column of numbers, column {index + 1}, just counts the rows. Choose"
-                " one with --column."
-            )
-        index = choose(names, None, clocks)
-    others = {
-        i: (plain(name), columns[i], i in numeric and i not in spans)
-        for i, name in enumerate(names)
-        if i != index
-    }
-    label, title = taken[-1] if dialect.label else labels.choose(others), names[index]
-
-    def called(place: int) -> str:
-        return f'{kind} "{names[place]}"' if names[place] else f"{kind} {place + 1}"
-
-    heading = Heading(called(index), title, None if label is None else names[label], layout.titles)
-    passed = [i for i in (*clocks, *numeric) if i != index and wanted is None and names[i]]
-    return Choice(heading._replace(passed_over=", ".join(map(called, passed[:1]))), index, label)
+    return under(names, offered, line, titles)

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
 from jaxmono.cli.reading.compression import OPENERS
+from jaxmono.cli.reading.libraries import or_damaged
 from jaxmono.core.progress import progress_bar
 
 PIECE = 2**20
@@ -39,7 +40,9 @@ class _Reader(io.RawIOBase):
             # The system's errors have a number, and an inner layer's have been put in words.
             if getattr(error, "errno", None) or type(error) is ValueError:
                 raise
-            raise _damaged(error) from None
+            raise ValueError(
+                f"The compressed input is damaged or cut short ({error}). Get it again."
+            ) from None
         self._report(len(data))
         return data
 
@@ -52,10 +55,6 @@ class _Reader(io.RawIOBase):
         size = len(self._unread) if size < 0 else size
         data, self._unread = self._unread[:size], self._unread[size:]
         return data
-
-
-def _damaged(error: Exception) -> ValueError:
-    return ValueError(f"The compressed input is damaged or cut short ({error}). Get it again.")
 
 
 class Source(NamedTuple):
@@ -77,7 +76,7 @@ def _on_disk(reader: _Reader, stack: contextlib.ExitStack) -> str:
 
 def _only_member(path: str, stack: contextlib.ExitStack) -> IO[bytes] | None:
     """The one file in a zip archive, or None if the archive is a workbook."""
-    try:
+    with or_damaged("zip archive or spreadsheet is damaged or encrypted"):
         archive = stack.enter_context(zipfile.ZipFile(path))
         names = archive.namelist()
         if any(name.startswith("xl/") or name == "content.xml" for name in names):
@@ -85,10 +84,6 @@ def _only_member(path: str, stack: contextlib.ExitStack) -> IO[bytes] | None:
         names = [name for name in names if not re.search(r"^__MACOSX/|/$|\.DS_Store$", name)]
         if len(names) == 1:
             return stack.enter_context(archive.open(names[0]))
-    except Exception as error:  # Damaged bytes can fail in any of several decoders.
-        raise ValueError(
-            f"The zip archive or spreadsheet is damaged or encrypted ({error}). Get it again."
-        ) from None
     raise ValueError(f"The zip archive holds {len(names)} files. Unpack it, and pass one of them.")
 
 

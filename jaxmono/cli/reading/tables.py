@@ -1,190 +1,186 @@
-"""Tables of text, a piece at a time."""
+"""Text tables. The first rows settle the layout, and pandas then parses each piece by it."""
 
 import contextlib
+import io
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxmono.cli.reading import bulk, delimiters, labels
+from jaxmono.cli.reading import cells, delimiters
 from jaxmono.cli.reading.collector import Collector
-from jaxmono.cli.reading.column import require_few_enough
-from jaxmono.cli.reading.delimiters import Row
-from jaxmono.cli.reading.layout import SAMPLE, Layout, layout_of, named_by_comment, plain, select
-from jaxmono.cli.reading.numbers import as_digit, is_number, tidy
+from jaxmono.cli.reading.column import EMPTY_ROW
+from jaxmono.cli.reading.delimiters import Piece
+from jaxmono.cli.reading.layout import SAMPLE, Layout, has_fractions, layout_of
+from jaxmono.cli.reading.sieve import COMMENT, Sieve
 from jaxmono.kernels.runtime.threads import in_threads
+from jaxmono.safeguards.times import WIDTH
 
 _FIRST_LINES = 100_000  # which may all be comments
-
-
-def _is_comment(line: str) -> bool:
-    return line.startswith("#") and not re.match(r"#[A-Z/0]+[!?]|#N/A|#NV|#+$|#[,;\t]", line)
+_LABEL, _BYTE = np.dtype(f"S{WIDTH}"), np.dtype("S1")
+_AS_DATA = "rows that begin with # are read as data where they fill the table's columns"
 
 
 class Table:
-    """Rows of cells under a known layout."""
+    """The rows below a header."""
 
-    def __init__(
-        self, layout: Layout, sample: list[Row], wanted: str | None, collector: Collector
-    ) -> None:
-        self.layout, self.choice = layout, select(layout, sample, wanted, collector.marks.dialect)
-        self._collector, self.width = collector, len(layout.names)
-        collector.heading = self.choice.heading
-        # In a single column a blank line is an empty cell, unless it comes first or last.
-        self._begun, self._blanks = bool(layout.header_row), 0
+    def __init__(self, layout: Layout, delimiter: str, collector: Collector, within: str = ""):
+        self.choice = collector.choose(layout, within=within)
+        self._collector, self._width, self._delimiter = collector, len(layout.names), delimiter
+        self._mark = delimiter if delimiter.isascii() else delimiters.NOTHING  # which pandas needs
+        self._numbers = self.choice.places[: len(collector.wanted)]
+        self._sieve = Sieve(layout, self._mark, self._numbers[0])
+        sample = {row[place] for row in layout.rows for place in self._numbers}
+        self._missing = ["", "NA", "NaN", "nan", *filter(cells.is_missing, sample)]
+        if titles := layout.titles:
+            collector.remarks.append(f"skipped {titles:,} title row{'s' * (titles > 1)}")
 
-    def note_blanks(self, count: int) -> None:
-        self._blanks += count * (self.width == 1 and self._begun)
+    def _columns(self, piece: Piece, kind: Any) -> list[np.ndarray]:
+        """The wanted cells of some rows. With no `kind`, pandas makes numbers where it can."""
+        import pandas as pd
 
-    def note_data(self) -> None:
-        self._collector.note_missing(self._blanks)
-        self._begun, self._blanks = True, 0
-
-    def _require_plain(self, line: int, row: list[str]) -> None:
-        if len(row) > self.width and any(cell.strip() for cell in row[self.width :]):
+        # pandas passes over any cells beyond those of its first row, so a first row of zeros adds
+        # a column in which they show.
+        (data, _, rows, _), places, spare = piece, self.choice.places, self._width
+        kinds = dict.fromkeys(places, _LABEL) | dict.fromkeys(self._numbers, kind) | {spare: _BYTE}
+        # Before its release 3.1, pandas rounds some numbers wrongly unless it is asked not to.
+        is_exact = [*map(int, pd.__version__.split(".")[:2])] >= [3, 1]
+        frame = pd.read_csv(
+            io.BytesIO(f"{self._mark.join('0' * (spare + 1))}\n".encode() + data),
+            sep=r"\s+" if self._mark == delimiters.SPACES else self._mark,
+            header=None,
+            usecols=[*kinds],
+            dtype={place: kind for place, kind in kinds.items() if kind},
+            decimal=self._collector.dialect.decimal or "\x02",
+            na_values=dict.fromkeys(self._numbers, self._missing),
+            keep_default_na=False,
+            skipinitialspace=b" " in data,  # which makes it slower
+            skip_blank_lines=False,
+            low_memory=False,
+            **({} if is_exact else {"float_precision": "round_trip"}),
+        )
+        if len(frame) != len(rows) + 1:
+            raise ValueError(f"rows {rows[0]} to {rows[-1]} cannot be read. Check their quotes.")
+        for place in np.flatnonzero(frame[spare].to_numpy()[1:] != b"")[:1]:
+            count = len(delimiters.cells_of(data.split(b"\n")[place].decode(), self._mark))
             raise ValueError(
-                f"row {line} has {len(row)} cells, but the table has {self.width} columns."
-                " Quote any cell that holds the delimiter."
+                f"row {rows[place]} has {count} cells, but the table has {spare} columns. Quote any"
+                " cell that holds the delimiter."
             )
-        if self.choice.value and bulk.SUMMARY.fullmatch(row[0].strip()):
-            raise ValueError(
-                f"row {line} is a summary ({row[0]!r}), not an observation. Remove it."
-            )
+        return [frame[place].to_numpy(kinds[place])[1:] for place in places]
 
-    def add(self, rows: Iterable[Row]) -> None:
-        (_, value, label), cells, places, names = self.choice, list[str](), list[int](), []
-        for line, row in rows:
-            if line <= self.layout.header_row:
-                continue
-            if not any(row) and (self.width > 1 or not row):
-                self.note_blanks(1)
-                continue
-            if self._blanks:  # which come after the cells that have been gathered
-                self._collector.add_text(cells, places)
-                cells, places = [], []
-            self.note_data()
-            self._require_plain(line, row)
-            row += [""] * (self.width - len(row))
-            cells.append(row[value])
-            places.append(line)
-            names.append("" if label is None else row[label].strip())
-        self._collector.add_text(cells, places, None if label is None else labels.encoded(names))
+    def _parse(self, piece: Piece) -> tuple[Piece, Counter[str], list[np.ndarray]]:
+        piece, skipped = self._sieve.sifted(piece)
+        columns = self._columns(piece, None) if len(piece.rows) else []
+        # pandas silently makes 0 of 1e-400 and infinity of 1e400, and rounds large whole numbers.
+        for x in (column for column in columns if column.dtype.kind == "f"):
+            if (abs(x) >= 2**53).any() or (
+                not x.all() and cells.may_underflow(piece.data.decode())
+            ):
+                return piece, skipped, self._columns(piece, object)
+        return piece, skipped, columns
 
-
-def _uncomment_header(lines: list[str], wanted: str | None) -> str:
-    """The last of the opening comments. If it alone names the wanted column, it is the header."""
-    top = next((i for i, line in enumerate(lines) if not _is_comment(line)), 0)
-    comment = lines[top - 1].lstrip("# ") if top else ""
-    data = (line for line in lines[top : top + SAMPLE] if not _is_comment(line))
-    named = wanted and plain(wanted) in map(plain, re.split(r"[\s,;|#]+", comment))
-    if named and not any(plain(wanted or "") in plain(line) for line in data):
-        lines[top - 1] = comment
-    return comment
-
-
-def _table(lines: list[str], wanted: str | None, collector: Collector) -> tuple[Table, str]:
-    """The table that begins with these lines, and its delimiter. The lines may be altered."""
-    dialect, comment = collector.marks.dialect, _uncomment_header(lines, wanted)
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
-        dialect, lines[0] = dialect._replace(delimiter=dialect.delimiter or declared[1]), "# sep\n"
-    shown = ["\n" if _is_comment(line) else line for line in lines]
-    first = next((i for i, line in enumerate(shown) if line.strip()), 0)
-    delimiter = delimiters.detect(shown[first : first + SAMPLE], dialect, wanted is not None)
-    rows = itertools.islice(delimiters.split(shown, delimiter), first + SAMPLE)
-    sample = [(line, list(map(tidy, cells))) for line, cells in rows]
-    layout = layout_of(sample, wanted)
-    for _, cells in delimiters.split([comment] if comment.strip() else [], delimiter):
-        layout = named_by_comment(layout, list(map(tidy, cells)))
-    collector.marks.dialect = dialect._replace(delimiter=delimiter)
-    return Table(layout, sample, wanted, collector), delimiter
+    def read(self, texts: Iterable[str], above: int) -> Iterator[None]:
+        """Add the lines that follow so many others, pausing after each piece."""
+        texts = (text.replace(self._delimiter, self._mark) for text in texts)
+        collector, pieces = self._collector, delimiters.pieces(texts, self._mark, above)
+        parts = (self._parse(piece) for piece in pieces)
+        parts = parts if collector.is_live else in_threads(self._parse, pieces, 2)
+        blanks = range(0)  # the blank lines since the last row
+        with contextlib.closing(parts):
+            for piece, skipped, columns in parts:
+                if columns and blanks and self._width == 1:
+                    # They were not the end of the column, so they were empty cells in it.
+                    collector.add(np.array(blanks), [np.full(len(blanks), np.nan)])
+                    collector.skipped[EMPTY_ROW] -= len(blanks)
+                if columns:
+                    collector.add(piece.rows, columns)
+                blanks = range(piece.blanks.start - len(blanks) * (not columns), piece.blanks.stop)
+                collector.skipped += skipped + Counter({EMPTY_ROW: len(piece.blanks)})
+                if self._sieve.has_read_hashes and _AS_DATA not in collector.remarks:
+                    collector.remarks.append(_AS_DATA)
+                collector.require_few_enough(blanks.stop - 1 - above)
+                yield
 
 
-def _lines(text: str) -> list[str]:
-    return [line + "\n" for line in text.split("\n")[:-1]]
+def _is_comment(line: str) -> bool:
+    return re.match(COMMENT, line) is not None
 
 
 def _has_number(line: str) -> bool:
-    cells = map(tidy, re.split(r"[\s,;|]", line))
-    return not _is_comment(line) and any(map(is_number, map(as_digit, cells)))
+    found = map(cells.tidy, re.split(r"[\s,;|]", line))
+    return any(cells.is_number(cell) or cells.is_truth(cell) for cell in found)
 
 
-def read(
-    pieces: Iterator[str], wanted: str | None, collector: Collector, live: bool
-) -> Iterator[None]:
+def _without_comments(lines: list[str], named: list[str]) -> tuple[list[str], int, str]:
+    """The lines from which to judge the layout, and the last comment above them with its line."""
+    shown, is_in_quotes = [], False
+    for line in lines:
+        shown.append("\n" if _is_comment(line) and not is_in_quotes else line)
+        is_in_quotes ^= shown[-1].count('"') % 2 == 1
+    start = next((i for i, line in enumerate(shown) if _has_number(line)), None)
+    if start is None:  # Then every row of data may begin with #.
+        start = next((i for i, line in enumerate(shown) if line.strip()), len(lines))
+        shown[start:] = [line if _has_number(line) else shown[i] for i, line in enumerate(lines)][
+            start:
+        ]
+    top = max((i + 1 for i in range(start) if _is_comment(lines[i])), default=0)
+    comment = lines[top - 1].lstrip("# ") if top else ""
+    # That comment is the header, if it alone names a wanted column.
+    words, rest = map(cells.plain, re.split(r"[\s,;|#]+", comment)), cells.plain("".join(shown))
+    if any(word and word not in rest for word in {*words} & {*map(cells.plain, named)}):
+        shown[top - 1] = comment
+    return shown, top, comment
+
+
+def _begin(lines: list[str], collector: Collector) -> tuple[Table, int]:
+    """The table that begins with these lines, and how many of them lie above its data."""
+    dialect = collector.dialect
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
+        dialect, lines = (
+            dialect._replace(delimiter=dialect.delimiter or declared[1]),
+            ["\n", *lines[1:]],
+        )
+    shown, top, comment = _without_comments(lines, collector.named)
+    if (first := next((i for i, line in enumerate(shown) if line.strip()), None)) is None:
+        raise ValueError(
+            f"The input {'has only comments' if ''.join(lines).strip() else 'is empty'}."
+        )
+    delimiter = delimiters.detect(shown[first:][:SAMPLE], dialect, bool(collector.named))
+    collector.dialect = dialect._replace(delimiter=delimiter)
+    sample = list(itertools.islice(delimiters.split(shown, delimiter), first + SAMPLE))
+    layout = layout_of(sample, collector.named, (top, delimiters.cells_of(comment, delimiter)))
+    table = Table(layout, delimiter, collector)
+    if layout.header_row:
+        return table, next(
+            (row - 1 for row, _ in sample if row > layout.header_row), layout.header_row
+        )
+    (heading, *below), place = layout.rows or [[""] * len(layout.names)], table.choice.places[0]
+    if heading == ["0", "1"] or (heading[place].isdecimal() and has_fractions(below, place)):
+        collector.remarks.append(
+            f"read row {first + 1} as data, though it could be a header of numbers. If it is one,"
+            " name the columns"
+        )
+    return table, next(i for i, line in enumerate(lines) if line.strip())
+
+
+def read(pieces: Iterator[str], collector: Collector) -> Iterator[None]:
     """Add a table to a collector, pausing after each piece.
 
-    A `live` table cannot wait for a sample, so it is judged by what came with its first number.
+    A live table cannot wait for a sample, so it is judged by what came with its first number.
     """
-    lines, rest, data = list[str](), "", 0
+    lines, rest, data = list[str](), "", list[str]()
     for piece in pieces:
-        *new, rest = piece.split("\n", SAMPLE)
-        while True:
-            lines += [line + "\n" for line in new]
-            data += sum(bool(line.strip()) and not _is_comment(line) for line in new)
-            if not rest or data >= SAMPLE or len(lines) >= _FIRST_LINES:
-                break
+        rest = piece
+        while rest and len(data) < SAMPLE and len(lines) < _FIRST_LINES:
             *new, rest = rest.split("\n", SAMPLE)
-        if data >= SAMPLE or len(lines) >= _FIRST_LINES or (live and any(map(_has_number, new))):
+            lines += [line + "\n" for line in new]
+            data += [line for line in new if line.strip() and not _is_comment(line)]
+        if rest or len(data) >= SAMPLE or (collector.is_live and any(map(_has_number, data))):
             break
         yield
-    if not data:
-        raise ValueError(
-            "The input is empty." if not "".join(lines).strip() else "The input has only comments."
-        )
-    table, delimiter = _table(lines, wanted, collector)
-    yield from _read_rows(lines, itertools.chain([rest], pieces), table, delimiter, collector, live)
-
-
-def _read_rows(
-    lines: list[str],
-    pieces: Iterator[str],
-    table: Table,
-    delimiter: str,
-    collector: Collector,
-    live: bool,
-) -> Iterator[None]:
-    def attempt(piece: str) -> tuple[str, bulk.Cells | None]:
-        return piece, bulk.parse(
-            piece, table.width, delimiter, table.choice, collector.marks.settled
-        )
-
-    # Nothing is parsed until the first lines have had their say on the decimal mark.
-    parsed = (attempt(piece) for piece in pieces) if live else in_threads(attempt, pieces, 2)
-    done = 0
-
-    def carefully(lines: list[str]) -> Iterator[Row]:
-        """The rows of some lines, and of any more that it takes to close a quote."""
-        used = 0
-
-        def more() -> Iterator[str]:
-            for place in itertools.count():
-                while place == len(lines):
-                    if place == used or (following := next(parsed, None)) is None:
-                        return
-                    lines.extend(_lines(following[0]))
-                yield "\n" if _is_comment(lines[place]) or lines[place].isspace() else lines[place]
-
-        for line, cells, end in delimiters.split_with_ends(more(), delimiter, done):
-            used = end
-            if not _is_comment(lines[line - done - 1]):
-                yield line, cells
-
-    with contextlib.closing(parsed):
-        table.add(carefully(lines))
-        done = len(lines)
-        for piece, cells in parsed:
-            if cells is not None:
-                take = collector.add_numbers if cells.values.dtype == float else collector.add_bytes
-                table.note_data()
-                take(cells.values, done + 1 + np.arange(len(cells.values)), cells.labels)
-                done += len(cells.values)
-            elif piece.strip("\n"):
-                table.add(carefully(lines := _lines(piece)))
-                done += len(lines)
-            else:
-                table.note_blanks(len(piece))
-                done += len(piece)
-            if not live:
-                require_few_enough(done - table.layout.header_row)
-            yield
+    table, above = _begin(lines or ["\n"], collector)
+    yield from table.read(itertools.chain(["".join(lines[above:]) + rest], pieces), above)
