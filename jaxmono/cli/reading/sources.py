@@ -17,7 +17,7 @@ from jaxmono.cli.reading.compression import OPENERS
 from jaxmono.cli.reading.libraries import or_damaged
 from jaxmono.core.progress import progress_bar
 
-PIECE = 2**20
+PIECE = 2**21
 _POLL_SECONDS = 0.1
 # A format that is read out of order is first copied from a pipe or an archive, up to this size.
 _MOST_COPIED = 2**33
