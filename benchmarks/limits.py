@@ -39,6 +39,7 @@ def main(folder):
     x = jm.densities.Linear(1.25).sample(jax.random.key(0), (STREAMS, N))
     host, floor = np.asarray(x), multiply_adds(folder)
     y = (RNG.normal(size=x.size) + np.linspace(0, 3, x.size)).astype(np.float32)
+    few = jm.experts.log_spaced(16, 1e-4, (0.03, 0.1, 0.3, 0.6))
     sort = "NumPy's argsort", partial(np.argsort, host)
 
     def scores(estimator):
@@ -55,6 +56,7 @@ def main(folder):
         "recursion, 128 components": weights(jm.PredictiveRecursion(), 3 * 128),
         # Three for each of 30 weights, in doubles.
         "fixed share, `changepoint()`": weights(jm.calibrators.changepoint(), 2 * 3 * 30),
+        "fixed share, 64 experts at a rate of 0.01": weights(jm.FixedShare(few, 0.01), 2 * 3 * 64),
         "spline": weights(jm.OnlineSpline(), newton_multiply_adds()),
     }
     header("kernel", "ns an observation", "limit", "its ns", "times the limit")

@@ -6,6 +6,7 @@ from jaxmono.densities.sources import ChangePoint
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.averaging import average_density
 from jaxmono.estimators.combinators import FixedShare, Mixture, SleepingStart
+from jaxmono.estimators.conditional import Conditional
 from jaxmono.estimators.conformance import check_estimator
 from jaxmono.estimators.fitting import fit_experts
 from jaxmono.estimators.interface import Estimator
@@ -44,6 +45,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "ChangePoint",
+    "Conditional",
     "ConformalStream",
     "DataWarning",
     "Estimator",

@@ -1,6 +1,6 @@
 """Ready-made p-to-e calibrators. Every estimator is one too."""
 
-from jaxmono.sequential.defaults import adaptive, changepoint, universal
+from jaxmono.sequential.defaults import adaptive, changepoint, tracking, universal
 from jaxmono.sequential.fixed import fixed, mixture_power, power, step
 from jaxmono.sequential.power_martingale import power_martingale
 
@@ -12,5 +12,6 @@ __all__ = [
     "power",
     "power_martingale",
     "step",
+    "tracking",
     "universal",
 ]

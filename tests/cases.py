@@ -56,6 +56,7 @@ OTHERS = {
     "universal": c.universal,
     "adaptive": c.adaptive,
     "changepoint": c.changepoint,
+    "tracking": c.tracking,
 }
 
 
@@ -180,6 +181,17 @@ def _many_experts(s):
     return jm.ExpertAggregation(many, jnp.arange(40.0) * s / 9)
 
 
+def _given_a_covariate(s, x):
+    conditional = jm.Conditional(TUNABLE["ea"](s), 1)
+    return jm.sequential_test(conditional, x, covariate=jnp.sin(99 * x)).log_wealth
+
+
+def _given_a_covariate_in_steps(s, x):
+    conditional = jm.Conditional(TUNABLE["ea"](s), 1)
+    state, first = conditional.update(conditional.init(), (x[0], x[1]))
+    return first + conditional.density(state, x[2]).log_prob(x)
+
+
 CASES = {
     **{name: _scores(make) for name, make in TUNABLE.items()},
     # The defaults are made of the others.
@@ -187,6 +199,8 @@ CASES = {
     "many experts": _scores(_many_experts),
     "nested": _scores(lambda s: jm.Mixture([TUNABLE["og"](s), TUNABLE["ea"](s)])),
     **{f"{name} in steps": _in_steps(TUNABLE[name]) for name in ("og", "ea", "mixture")},
+    "covariate": Case(_given_a_covariate),
+    "covariate in steps": Case(_given_a_covariate_in_steps, False),
     "weights": Case(_weights, False),
     "isotonic": Case(lambda s, x: jm.isotonic_regression(x, s + x**2, increasing=False)),
     "isotonic in x": Case(

@@ -190,3 +190,27 @@ def censored_shortfall(edges, heights, x, ended, weights):
     ends = np.r_[x[x > 0], np.inf][:, None]
     likelihoods = np.where(ended, (x <= ends) / ends, np.maximum(1 - x / ends, 0))
     return (likelihoods @ (shares / fitted)).max() - 1
+
+
+def context_tree(scores_of, x, covariate, depth):
+    """The log-scores of a context tree, by its recursion for the wealth of each cell."""
+
+    def log_wealth(low, high, depth):
+        inside, own = (covariate >= low) & ((covariate < high) | (high == 1)), np.zeros(len(x))
+        own[inside] = scores_of(x[inside]) if inside.any() else []
+        if not depth:
+            return own.cumsum()
+        middle = (low + high) / 2
+        halves = log_wealth(low, middle, depth - 1) + log_wealth(middle, high, depth - 1)
+        return np.logaddexp(own.cumsum(), halves) - np.log(2)
+
+    return np.diff(log_wealth(0, 1, depth), prepend=0)
+
+
+def mid_ranks(values):
+    return np.array(
+        [
+            ((values[:t] < v).sum() + (values[:t] <= v).sum() + 1) / (2 * t + 2)
+            for t, v in enumerate(values)
+        ]
+    )

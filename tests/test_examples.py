@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 # For each script: what it prints, and the range of the number in that.
 EXPECTED = {
     "risk_study": (r"\nOG +(\S+) ±", 10.5, 12.7),
+    "bursts_and_covariates": (r"universal: misses it\ntracking: rejects after (\d+)", 1201, 1235),
     "chernoff": (r"standard deviation (\S+)", 0.50, 0.52),
     "closed_loop": (r"(\S+) of the last 50 draws", 0.8, 1),
     "paper_section": (r"linear +OG: .* exponent (\S+)", 0.25, 0.4),

@@ -162,7 +162,7 @@ def nulls():
 )
 def test_calibrators(name, nulls):
     # A spline costs most at the start of a stream. The benchmarks give it all the streams.
-    nulls = nulls[:, :2000] if name in ("spline", "universal") else nulls
+    nulls = nulls[:, :2000] if name in ("spline", "universal", "tracking") else nulls
     rates = jm.sequential_test(choices.estimator(name, 8), nulls, ALPHA).rejected.mean(axis=1)
     assert (rates <= ALPHA + 3 * np.sqrt(ALPHA * (1 - ALPHA) / nulls.shape[1])).all()
 
@@ -308,9 +308,65 @@ def test_regret(rng):
         (c.adaptive(), np.maximum(og - 2, -1.5)),
         (c.adaptive(fixed_size=True), -1.5),
         (c.changepoint(), np.log(200 / (steps + 200))),
+        (c.tracking(), np.maximum(wealth(c.adaptive(fixed_size=True)), -1.5) - math.log(3)),
     ]
     for estimator, floor in floors:
         assert (wealth(estimator) >= floor - 1e-6 * np.abs(floor) - 1e-3).all(), estimator
+
+
+@slow
+def test_covariates(key):
+    """One covariate is the last p-value, one is the wealth's own past, and one is a clock."""
+    p = jm.densities.Uniform().sample(key, (3, 1500, 300))
+    past = jnp.pad(p, [(0, 0), (0, 0), (1, 0)], constant_values=1)[..., :-1]
+    clock = jnp.broadcast_to(jnp.arange(300) % 7, p[2].shape)
+    covariate = jnp.stack([past[0], jnp.log(2 * past[1]).cumsum(axis=1), clock])
+    learner = jm.Mixture([c.step(1.3), c.step(1.0), jm.OnlineGrenander()])
+    assert_rare(
+        np.asarray(jm.sequential_test(learner, p, ALPHA, covariate=covariate).rejected), ALPHA
+    )
+    # The condition is needed: a covariate that gives the p-value away voids the level.
+    assert jm.sequential_test(learner, p, ALPHA, covariate=p).rejected.mean() > 0.99
+
+
+@slow
+def test_partitions_and_switches(rng):
+    n, og, tracking = 400, jm.OnlineGrenander(), c.tracking()
+    x = np.r_[np.minimum(outcomes(rng, (n,)) / 9, 1), streams.hostile(n, np.float32)].astype("f")
+    covariate = np.where(rng.random(x.shape) < 0.5, x, rng.random(x.shape)).astype("f")
+
+    def best_partition(estimator, covariate, depth, low=0.0, width=1.0):
+        """Its log-wealth less 2 log 2 for each cell, and that of the whole cell."""
+        inside = (covariate >= low) & ((covariate < low + width) | (low + width == 1))
+        order = np.argsort(~inside, axis=1, stable=True)
+        scores = estimator.log_likelihoods(np.take_along_axis(x, order, 1))
+        own = np.sum(np.asarray(scores, float), axis=1, where=np.take_along_axis(inside, order, 1))
+        if not depth:
+            return own - math.log(4), own
+        halves = (
+            best_partition(estimator, covariate, depth - 1, at, width / 2)
+            for at in (low, low + width / 2)
+        )
+        return np.maximum(own - math.log(4), sum(half[0] for half in halves)), own
+
+    def assert_above(log_f, floor):
+        assert (np.sum(np.asarray(log_f, float), axis=1) >= floor - 1e-6 * abs(floor) - 1e-3).all()
+
+    best, alone = best_partition(og, covariate, 4)
+    assert_above(
+        jm.Conditional(og).log_likelihoods(x, covariate), np.maximum(best, alone - math.log(2))
+    )
+    (_, *followers, given_last), log_f = tracking.members, tracking.log_likelihoods(x)
+    ea, last = given_last.conditional.estimator, np.c_[np.ones(len(x)), x[:, :-1]]
+    assert_above(log_f, best_partition(ea, last, 3)[0] - math.log(3))
+    logs = np.stack([oracles.expert_log_heights(ea.experts, oracles.widen(s)) for s in x], 1)
+    for follower in followers:
+        prior, rate = np.asarray(follower.log_prior, float)[None], follower.rate
+        paths = logs[0] + prior
+        for row in logs[1:]:
+            switched = paths.max(axis=1, keepdims=True) + math.log(rate) + prior
+            paths = row + np.maximum(paths + math.log1p(-rate), switched)
+        assert_above(log_f, paths.max(axis=1) - math.log(24))
 
 
 @slow

@@ -119,9 +119,12 @@ class Program:
                 )
             elif step.kind == "conditional":
                 yield step, times
-                branches = re.search(r"branch_computations=\{(.*?)\}", step.attributes)[1]
-                for branch in re.findall(r"[\w.\-]+", branches):
-                    yield from self.launches(branch, times)
+                if found := re.search(r"branch_computations=\{(.*?)\}", step.attributes):
+                    for branch in re.findall(r"[\w.\-]+", found[1]):
+                        yield from self.launches(branch, times)
+                else:  # The loops of `Conditional` take their branch once, for an even covariate.
+                    for role in ("true_computation", "false_computation"):
+                        yield from self.launches(step.called(role))
             elif step.kind in ("call", "async-start"):
                 role = "to_apply" if step.kind == "call" else "calls"
                 yield from self.launches(step.called(role), times)

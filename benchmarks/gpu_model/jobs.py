@@ -73,6 +73,12 @@ JOBS = {
     "adaptive()": scores(c.adaptive),
     "spline": scores(jm.OnlineSpline),
     "universal()": scores(c.universal),
+    "tracking()": scores(c.tracking),
+    "adaptive() with a covariate": lambda: (
+        lambda conditional, x: conditional.log_likelihoods(x, x[::-1]),
+        jm.Conditional(c.adaptive()),
+        BATCH,
+    ),
     "predictive recursion": scores(jm.PredictiveRecursion),
     "online gradient": scores(jm.OnlineGradient),
     "fixed share, 123 experts": scores(

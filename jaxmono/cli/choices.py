@@ -38,6 +38,7 @@ TRUTHS = ", ".join(name + (f"[:{value}]" if value else "") for name, (_, value) 
 _PLAIN: dict[str, Callable[[], jm.Estimator]] = {
     "ea": lambda: jm.ExpertAggregation(jm.experts.geometric()),
     "universal": calibrators.universal,
+    "tracking": calibrators.tracking,
     "spline": jm.OnlineSpline,
     "adaptive": calibrators.adaptive,
     "adaptive-fixed": lambda: calibrators.adaptive(fixed_size=True),

@@ -120,6 +120,9 @@ def _learners() -> dict[str, Job]:
         rows = jnp.pad(of_few(x), ((0, 0), (0, 1)))
         return plain.fixed_share(rows, first, 1 / (_steps(x) + 16), prior, slice(size, None))
 
+    def phases(x: Array) -> Array:
+        return _steps(x) % 7 / 8 + 1 / 16
+
     def gradients(x: Array) -> Array:
         """In the prior, by reverse mode, and along that gradient by forward mode."""
 
@@ -141,6 +144,11 @@ def _learners() -> dict[str, Job]:
         ),
         "lattice": Job(net.log_likelihoods, partial(plain.aggregation, of_net)),
         "fixed share": Job(jm.FixedShare(few, 2**-7).log_likelihoods, fixed_share),
+        "tracking": Job(jm.calibrators.tracking().log_likelihoods),
+        "covariate": Job(
+            lambda x: jm.Conditional(jm.Mixture(few), 2).log_likelihoods(x, phases(x)),
+            lambda x: plain.context_tree(of_few(x), phases(x), 2),
+        ),
         "sleeping": Job(jm.SleepingStart(few, 1.0, 15.0).log_likelihoods, sleeping, drifts=True),
         "recursion": Job(
             jm.PredictiveRecursion(1.0, 3.0, 1.0, uniforms).log_likelihoods,

@@ -79,6 +79,20 @@ def aggregation(row_at: Callable[[Array], Array], x: Array) -> Array:
     return lax.scan(step, jnp.full_like(row, -jnp.log(row.size)), x)[1]
 
 
+def context_tree(rows: Array, covariate: Array, depth: int) -> Array:
+    """A mixture of log-scores [n, m] in each cell of a covariate, and of its halves, and so on."""
+
+    def scores(low: float, width: float, depth: int) -> Array:
+        is_inside = (covariate >= low) & (covariate < low + width)
+        own = aggregation(lambda row: row, jnp.where(is_inside[:, None], rows, 0))
+        if not depth:
+            return own
+        halves = sum(scores(at, width / 2, depth - 1) for at in (low, low + width / 2))
+        return aggregation(lambda row: row, jnp.stack([own, halves], axis=1))
+
+    return scores(0, 1, depth)
+
+
 def recursion(rows: Array, parts: Array) -> Array:
     def step(weights: Array, observed: tuple[Array, Array]) -> tuple[Array, Array]:
         joint = weights * jnp.exp(observed[0])

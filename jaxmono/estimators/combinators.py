@@ -96,10 +96,7 @@ class Combinator(Guarded):
             awake = log_sum_exp(log_weights[:size])
             parts = [self.table.mixed(log_weights[:size] - awake)]
             log_weights = jnp.concatenate([awake[None], log_weights[size:]])
-        parts += [Uniform()] * (log_weights.size - len(parts))
-        if all(isinstance(part, Histogram | Uniform) for part in parts):
-            return histogram.mix(parts, log_weights)
-        return mixture.weighted(tuple(parts), log_weights)
+        return blended(parts + [Uniform()] * (log_weights.size - len(parts)), log_weights)
 
     def _advance(self, state: State, xs: Array) -> tuple[_Memory, Array]:
         states = state.memory.states
@@ -131,6 +128,13 @@ class Combinator(Guarded):
         else:
             log_f = scan(piece, first, length * jnp.arange(pieces, dtype=jnp.int32))[1].ravel()
         return jnp.where(sound, log_f[: x.size], jnp.nan)
+
+
+def blended(parts: list[Any], log_weights: Array) -> Any:
+    """The mixture of some densities, which is a `Histogram` if they all are."""
+    if all(isinstance(part, Histogram | Uniform) for part in parts):
+        return histogram.mix(parts, log_weights)
+    return mixture.weighted(tuple(parts), log_weights)
 
 
 def _stacked(scores: Sequence[Array], dtype: jnp.dtype) -> Scores:

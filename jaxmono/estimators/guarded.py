@@ -125,25 +125,32 @@ def log_bets(calibrator: Any, p: Array) -> Array:
 
 
 def at_usual_length(
-    function: Callable[..., T], estimator: Any, x: Any, *settings: Any, fixed: tuple[Any, ...] = ()
+    function: Callable[..., T],
+    estimator: Any,
+    x: Any,
+    *settings: Any,
+    beside: tuple[Any, ...] = (),
+    fixed: tuple[Any, ...] = (),
 ) -> T:
-    """Call `function(estimator, x, length, *settings, *fixed)`, on padded streams if possible.
+    """Call `function(estimator, x, length, *settings, *beside, *fixed)`, padded if possible.
 
     No score depends on later points, so padding changes none. If there is any, `length` is the
     true one and the whole call is one program. If not, it is None. A user's own estimator is never
-    shown padding. The arguments in `fixed` are never traced.
+    shown padding. The streams `beside` x are padded with it, and those in `fixed` are never traced.
     """
     is_builtin = isinstance(estimator, Guarded) and not has_user_code(estimator)
     wide, length = lengths.padded(x, 1) if is_builtin else (x, None)
-    if length is None:
+    others = [lengths.padded(each, 1) for each in beside if length is not None]
+    if length is None or any(each is None for _, each in others):
         return function(
             estimator,
             jax.device_put(x) if isinstance(x, np.ndarray) else x,
             None,
             *settings,
+            *beside,
             *fixed,
         )
-    n = x.shape[-1]
+    n, settings = x.shape[-1], (*settings, *(each for each, _ in others))
     leaves, structure = jax.tree.flatten(
         _as_one_program((function, *fixed), estimator, wide, length, settings)
     )
@@ -188,14 +195,17 @@ def _advanced(estimator: Guarded, state: State, xs: Array, penalty: Array) -> tu
     return state, (log_f + penalty).astype(xs.dtype)
 
 
-def _taken(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
-    """`update` for a checked observation [], or `extend` for some [n]."""
-    capacity = estimator._capacity(state)
-    if capacity is not None and is_concrete(state.seen) and int(state.seen) + x.size > capacity:
+def require_room(capacity: int | None, state: State, more: int) -> None:
+    if capacity is not None and is_concrete(state.seen) and int(state.seen) + more > capacity:
         raise ValueError(
             f"The state is full: it holds {int(state.seen)} observations, has capacity"
-            f" {capacity} and was given {x.size} more. Pass a larger capacity to init."
+            f" {capacity} and was given {more} more. Pass a larger capacity to init."
         )
+
+
+def _taken(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
+    """`update` for a checked observation [], or `extend` for some [n]."""
+    require_room(estimator._capacity(state), state, x.size)
     warn_of_constants(estimator, x)
     return _screened(estimator, state, x)
 

@@ -194,6 +194,12 @@ def as_estimator(candidate: Any) -> Estimator:
     """Anything with `init`, `update` and `density` as an `Estimator`."""
     if isinstance(candidate, Estimator):
         return candidate
+    if getattr(candidate, "_takes_a_covariate", False):
+        raise ValueError(
+            "A Conditional needs a covariate, and none is passed here. Use sequential_test(...,"
+            " covariate=c), or its own log_likelihoods(x, c), which also runs inside monte_carlo."
+            " Otherwise pass its estimator."
+        )
     methods = ("init", "update", "density")
     if isinstance(candidate, type) or not all(hasattr(candidate, name) for name in methods):
         raise ValueError(

@@ -8,7 +8,8 @@ from numpy import geomspace, linspace
 
 from jaxmono.densities import Uniform
 from jaxmono.estimators.aggregation import ExpertAggregation
-from jaxmono.estimators.combinators import Mixture, SleepingStart
+from jaxmono.estimators.combinators import FixedShare, Mixture, SleepingStart
+from jaxmono.estimators.conditional import Conditional, GivenLast
 from jaxmono.estimators.online_grenander import OnlineGrenander
 from jaxmono.estimators.online_spline import OnlineSpline
 from jaxmono.estimators.predictive_recursion import PredictiveRecursion
@@ -24,6 +25,8 @@ _FIRST = 0.21, 0.44, 0.01, 0.01, 0.01, 0.05, 0.27
 _LATER = 0.02, 0.05, 0.03, 0.02, 0.04, 0.12, 0.72
 # Its guarantees rest on this: less the logs of the first weights, it is below 2.5 and 4.
 _SWITCHES = 0.9
+# For `tracking`: its rates of switching, and the prior chances that a switch is to no bet at all.
+_RATES, _IDLE_SHARES = (0.001, 0.005, 0.02, 0.1), (0.5, 0.9)
 
 _WIDE = Shapes(log_grid_values(128, 1e-30))
 # A conformal p-value at time t is seldom below 1 / t, so this grid need not reach as far.
@@ -138,6 +141,41 @@ def universal() -> Switching:
     """
     members = [member for _, member in _adaptive_members(False)] + [OnlineSpline()]
     return Switching(members, np.log(_FIRST), np.log(_LATER), _SWITCHES, offset=100.0, decay=0.3)
+
+
+@functools.cache
+def _tracked_bets() -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian shifts, and bets of a share of the mass below a cut, which suit sparse effects."""
+    shapes, cuts = _SHALLOW, _SHALLOW.edges[_SHALLOW.edges.searchsorted(geomspace(1e-4, 0.5, 10))]
+    shifts = shapes.shifts([0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3])
+    steps = diluted(shapes.of(1.0 * (shapes.x < cut) for cut in cuts), (0.03, 0.1, 0.3))
+    return _joined([(0.75, shifts), (0.25, steps)])
+
+
+def tracking() -> Mixture:
+    """A calibrator for effects that come in bursts, drift, or depend on the last p-value.
+
+    It is an equal mixture of three parts. The first is `adaptive(fixed_size=True)`, so on every
+    stream its log-wealth is at least that one's less log 3. The second follows the best sequence
+    of 40 bets, at four rates of switching. The third learns which of those bets suits each value
+    of the p-value before. It has nothing to tune, and its state has a fixed size.
+
+    Returns:
+        A `Mixture` of those parts.
+
+    Examples:
+        >>> p = np.random.default_rng(0).random(600)
+        >>> p[400:420] /= 20  # a short burst
+        >>> bool(jm.sequential_test(jm.calibrators.tracking(), p).rejected)
+        True
+    """
+    heights, log_prior = _tracked_bets()
+    bets = _SHALLOW.histogram(np.concatenate([_SHALLOW.betas([1]), heights]))  # the uniform first
+    priors = [np.r_[np.log(idle), np.log(1 - idle) + log_prior] for idle in _IDLE_SHARES]
+    followers = [FixedShare(bets, rate, prior) for rate in _RATES for prior in priors]
+    given_last = GivenLast(Conditional(ExpertAggregation(bets, priors[0]), depth=3))
+    weights = [1, *[1 / len(followers)] * len(followers), 1]
+    return Mixture([adaptive(fixed_size=True), *followers, given_last], np.log(weights))
 
 
 @functools.cache

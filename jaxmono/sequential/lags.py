@@ -26,9 +26,11 @@ def _in_time(rounds: Any, n: int) -> Any:
     return rounds.reshape(*rounds.shape[:-2], math.prod(rounds.shape[-2:]))[..., :n]
 
 
-def by_strand(function: Callable[[Any], Any], x: Any, lag: int) -> Any:
+def by_strand(function: Callable[..., Any], x: Any, lag: int, *beside: Any) -> Any:
     """Apply a function of streams [..., m] that never looks ahead to the strands of x [..., n]."""
-    return function(x) if lag == 1 else _in_time(function(_rounds(x, lag, 1).mT).mT, x.shape[-1])
+    if lag == 1:
+        return function(x, *beside)
+    return _in_time(function(*(_rounds(each, lag, 1).mT for each in (x, *beside))).mT, x.shape[-1])
 
 
 def best_strand(log_wealth: Any, lag: int) -> Any:

@@ -8,13 +8,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core import checks
-from jaxmono.core.numerics import Values, is_concrete
+from jaxmono.core.numerics import Values, divided, is_concrete
+from jaxmono.estimators.conditional import Conditional, conditional_scores, one_for_each_step
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
-from jaxmono.kernels.runtime.sharding import compiled, streams
+from jaxmono.kernels.plain.ranks import count_earlier
+from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
 from jaxmono.safeguards import batches
+from jaxmono.safeguards.columns import warn_if_misaligned
 from jaxmono.sequential.conformal import checked_scores, conformal_sides
 from jaxmono.sequential.directions import (
     ChangeTest,
@@ -53,6 +56,35 @@ def _test(
     return verdict([until(length, bets)], log_alpha, lag)
 
 
+def _mid_ranks(covariate: Array, dtype: jnp.dtype) -> Array:
+    """Each value's place in (0, 1) among those up to it [n], so that none depends on the future."""
+    (above, ties), seen = count_earlier(covariate), jnp.arange(1, covariate.size + 1, dtype="int32")
+    ranks = divided((2 * (seen - above) - ties).astype(dtype), (2 * seen).astype(dtype))
+    return jnp.where(covariate == covariate, ranks, jnp.nan)
+
+
+@compiled(static=(3,), batch=lambda _, p, *__: streams(p))
+def _conditional_bets(conditional: Conditional, p: Array, covariate: Array, lag: int) -> Array:
+    ranks = over_streams(partial(_mid_ranks, dtype=p.dtype), covariate)
+    return by_strand(partial(conditional_scores, conditional), p, lag, ranks)
+
+
+def _conditional_test(
+    estimator: Estimator,
+    p: Array,
+    length: Any,
+    log_alpha: ArrayLike,
+    step: Any,
+    covariate: Array,
+    depth: int,
+    lag: int,
+) -> SequentialTest:
+    p = checks.rounded_up(p, step)
+    warn_of_constants(estimator, p)
+    bets = _conditional_bets(Conditional(estimator, depth), p, covariate, lag) if p.size else p
+    return verdict([until(length, bets)], log_alpha, lag)
+
+
 def sequential_test(
     calibrator: Any,
     p: Values,
@@ -60,6 +92,7 @@ def sequential_test(
     lag: int = 1,
     *,
     resolution: ArrayLike = 0.0,
+    covariate: Values | None = None,
 ) -> SequentialTest:
     """Bet on a stream of p-values, and reject once the wealth reaches 1 / alpha.
 
@@ -75,6 +108,11 @@ def sequential_test(
             wealth is the greatest of theirs, divided by `lag`.
         resolution: is added to each p-value, up to 1. Pass 0.01 for values that were rounded to
             two decimals, or 1 / B for b / B from B permutations. Otherwise a 0 decides the test.
+        covariate: [..., n] numbers on any scale, on which the size of an effect may depend. The
+            calibrator becomes a `Conditional`, if it is not one, of each covariate's rank among
+            those so far. Each null p-value must then be valid given the covariates so far, its
+            own included. So never pass the test statistic, or anything else that predicts null
+            p-values.
 
     Returns:
         A `SequentialTest`, with `log_wealth` and `p_value` [..., n], and `rejected` and
@@ -87,10 +125,26 @@ def sequential_test(
     """
     checks.require_level(alpha)
     lag, array = checks.whole_number("lag", lag, 1), checks.checked_streams(p, "p")
+    if covariate is not None:
+        warn_if_misaligned(p=p, covariate=covariate)
+        covariate = one_for_each_step(covariate, array.shape, "p")
+        covariate = checked_scores(covariate, "covariate")[0]
+        tree = calibrator if isinstance(calibrator, Conditional) else Conditional(calibrator)
+        calibrator = tree.estimator
     warn_if_rising(calibrator := as_estimator(calibrator))
     warn_if_invalid(calibrator)
     settings = checks.log_of(alpha), checks.step_of(resolution)
-    test = at_usual_length(_test, calibrator, array, *settings, fixed=(lag,))
+    if covariate is None:
+        test = at_usual_length(_test, calibrator, array, *settings, fixed=(lag,))
+    else:
+        test = at_usual_length(
+            _conditional_test,
+            calibrator,
+            array,
+            *settings,
+            fixed=(tree.depth, lag),
+            beside=(covariate,),
+        )
     rejected = lag > 1 and has_rejected(test)
     batches.warn_of_values(p, array, "p-values", lag, resolution, rejected=rejected)
     return test

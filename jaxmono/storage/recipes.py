@@ -18,6 +18,7 @@ from jaxmono.densities.smoothed import Smoothed
 from jaxmono.densities.tabulated import HalfLineTable, Tabulated
 from jaxmono.estimators import combinators
 from jaxmono.estimators.aggregation import ExpertAggregation
+from jaxmono.estimators.conditional import Conditional, GivenLast
 from jaxmono.estimators.lattice import LatticeAggregation
 from jaxmono.estimators.online_gradient import OnlineGradient
 from jaxmono.estimators.online_grenander import OnlineGrenander
@@ -43,9 +44,11 @@ _CLASSES: dict[str, type[Module]] = {
     "Smoothed": Smoothed,
     "Tabulated": Tabulated,
     "Uniform": densities.Uniform,
+    "Conditional": Conditional,
     "ExpertAggregation": ExpertAggregation,
     "Fixed": Fixed,
     "FixedShare": combinators.FixedShare,
+    "GivenLast": GivenLast,
     "LatticeAggregation": LatticeAggregation,
     "Mixture": combinators.Mixture,
     "OnlineGradient": OnlineGradient,

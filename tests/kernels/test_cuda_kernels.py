@@ -133,7 +133,7 @@ def strictly(*arguments):
     paths = [[*compiler, f"-print-file-name={name}"] for name in ("libasan.so", "libstdc++.so")]
     flags = "-DJAXMONO_REVERSED -fsanitize=address,undefined -fno-sanitize-recover=all"
     variables = {
-        "CXX": f"{shlex.join(compiler)} {flags}",
+        "CXX": f"env -u LD_PRELOAD {shlex.join(compiler)} {flags}",
         "LD_PRELOAD": " ".join(subprocess.check_output(path, text=True).strip() for path in paths),
         # Python and XLA keep memory to the end, and have no need of a costly record of it.
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=1",

@@ -2,9 +2,11 @@
 //
 // A member can fall any distance behind and still matter later. So each weight is a mantissa
 // with an exponent of its own, which has the range of logs and needs no exponential a step.
+// But if every member is given something at every step, none falls far, and plain weights serve.
 #pragma once
 
 #include <cmath>
+#include <numeric>
 
 #include "rows.h"
 
@@ -23,13 +25,15 @@ template <class T> class FixedShare {
   void operator()(In<T> head, In<T> rest, In<T> table, In<int> index, In<T> shares, In<T> log_prior,
                   In<int> first_donor, Out<T> new_head, Out<T> new_rest, Out<T> log_f) {
     size_ = round_up(members_ = head.size, kStep);
-    // A row holds mantissas, exponents and the peak of its logs.
-    rows_.open(table, head.size, size_, 2 * size_ + kStep);
     const Index donor = std::clamp<Index>(first_donor[0], 0, head.size - 1);
     std::fill_n(gives_.filled(size_, 0) + donor, head.size - donor, 1);
     logs_.read(head, rest, size_);
     Index t = 0;
-    if (std::isfinite(logs_.peak()) && read_prior(log_prior)) {
+    if (donor == 0 && read_plain(shares, log_prior)) {
+      t = run_plain(table, index, shares, log_f);
+    } else if (std::isfinite(logs_.peak()) && read_prior(log_prior)) {
+      // A row holds mantissas, exponents and the peak of its logs.
+      rows_.open(table, head.size, size_, 2 * size_ + kStep);
       double* weights = weights_.reserve(2 * size_);
       for (Index i = 0; i < size_; i += kStep) set(weights, i, from_logs(logs_.at(i)));
       std::fill_n(neutral_.filled(2 * size_, 0), size_, 1);
@@ -52,6 +56,76 @@ template <class T> class FixedShare {
   static constexpr int kStep = kLanes<double>;
   // The exponent of 0. Anything near it counts as 0 too.
   static constexpr double kNothing = -1e300;
+  // The least plain weight. A step's score over its row's peak is then a normal float.
+  static constexpr double kLeast = 0x1p-100;
+
+  // Make plain weights and a plain prior, and say whether all weights will stay above `kLeast`.
+  bool read_plain(In<T> shares, In<T> log_prior) {
+    double least_share = 1;
+    for (const T share : shares) {
+      if (!(share > 0 && share <= 1)) return false;
+      least_share = std::min<double>(least_share, share);
+    }
+    double *weights = weights_.reserve(2 * size_), *prior = prior_.reserve(2 * size_ + 1);
+    copy_padded(log_prior, log_prior.end(), prior, size_);
+    for (Index i = 0; i < size_; ++i) weights[i] = logs_.head[i] + logs_.rest[i];
+    return make_plain(weights) >= kLeast && make_plain(prior) * least_share >= kLeast;
+  }
+
+  // Turn logs into weights whose sum is 1, and return the least, or NaN if they are unsound.
+  double make_plain(double* logs) const {
+    if (!std::isfinite(make_heights(logs))) return kNaN<double>;
+    const double total = std::accumulate(logs, logs + members_, 0.0);
+    for (Index i = 0; i < members_; ++i) logs[i] /= total;
+    return *std::min_element(logs, logs + members_);
+  }
+
+  // Turn logs into heights over their peak, and return the peak. Negligible heights become 0.
+  double make_heights(double* logs) const {
+    const double peak = peak_of(logs, size_);
+    for (Index i = 0; i < size_; i += kStep) {
+      const Doubles below = load(logs + i) - peak;
+      store(logs + i, below > -400 ? exp_of(below) : Doubles{});
+    }
+    return peak;
+  }
+
+  // Take steps until a score is unsound, and return their number. The weights are left as they are
+  // after each product, and their sum `total` is scaled back up only when it gets small.
+  Index run_plain(In<T> table, In<int> index, In<T> shares, Out<T> log_f) {
+    plain_rows_.open(table, members_, size_, size_ + kStep);
+    const auto prepare = [&](double* row) {
+      // If every member scores 0 there is no posterior, and the weights stay.
+      if ((row[size_] = make_heights(row)) == -kInfinity<double>) std::fill_n(row, members_, 1);
+    };
+    double *const weights = weights_.data(), *const prior = prior_.data();
+    T* const peaks = peaks_.reserve(index.size);
+    double total = 1, keeps = 1, gift = 0;
+    const Index size = size_;
+    Index t = 0;
+    for (; t < index.size; ++t) {
+      const double* row = plain_rows_[plain_rows_.at(index[t], prepare)];
+      if (std::isnan(row[size])) break;
+      const auto multiplied = [&](Index i) {
+        const Doubles joint = (keeps * load(weights + i) + gift * load(prior + i)) * load(row + i);
+        return store(weights + i, joint), joint;
+      };
+      Doubles even{}, odd{};
+      Index i = 0;
+      for (; i + kStep < size; i += 2 * kStep) even += multiplied(i), odd += multiplied(i + kStep);
+      const double sum = sum_of(i < size ? even + (odd + multiplied(i)) : even + odd);
+      log_f[t] = T(sum / total), peaks[t] = T(row[size]);
+      total = sum, keeps = 1 - double(shares[t]), gift = shares[t] * sum;
+      if (sum < kLeast) total /= kLeast, keeps /= kLeast, gift /= kLeast;
+    }
+    take_logs(Out<T>{log_f.data, t});
+    for (Index i = 0; i < t; ++i) log_f[i] += peaks[i];
+    for (Index i = 0; i < size; i += kStep) {
+      const Doubles last = (keeps * load(weights + i) + gift * load(prior + i)) / total;
+      logs_.set(i, {log_of(last), Doubles{}});
+    }
+    return t;
+  }
 
   Amounts at(const double* amounts, Index i) const {
     return {load(amounts + i), load(amounts + size_ + i)};
@@ -143,7 +217,8 @@ template <class T> class FixedShare {
   }
 
   Index members_ = 0, size_ = 0;  // without padding, and with it
-  Rows<T, double> rows_;
+  Rows<T, double> rows_, plain_rows_;
+  Scratch<T> peaks_;
   LogWeights logs_;
   Scratch<double> weights_, prior_, neutral_;  // each holds mantissas, then exponents
   Scratch<double> gives_;                      // 1 for a donor
