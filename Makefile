@@ -47,7 +47,7 @@ $(call VENV,%)/tools: pyproject.toml
 	touch $@
 
 # The stem names the extra to install.
-$(call VENV,%)/ready: pyproject.toml hatch_build.py $(wildcard $(addprefix jaxmono/kernels/native/,build.py *.h *.cc)) jaxmono/kernels/cuda/launch.cc
+$(call VENV,%)/ready: pyproject.toml hatch_build.py $(wildcard $(addprefix jaxmono/kernels/cpu/,build.py *.h *.cc)) jaxmono/kernels/cuda/launch.cc
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

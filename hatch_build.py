@@ -10,12 +10,12 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-_FOLDER = "jaxmono/kernels/native/built"
+_FOLDER = "jaxmono/kernels/cpu/built"
 
 
 class KernelsHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        builder = runpy.run_path(str(Path(self.root, "jaxmono/kernels/native/build.py")))
+        builder = runpy.run_path(str(Path(self.root, "jaxmono/kernels/cpu/build.py")))
         strict = os.environ.get("JAXMONO_STRICT_BUILD") == "1"
         self._scratch = tempfile.TemporaryDirectory()
         folder = Path(self._scratch.name)

@@ -16,10 +16,10 @@ import numpy as np
 import cuda_runs
 import jaxmono as jm
 from gpu_model import jobs
-from jaxmono.device_check import audit, operations, throughput
+from jaxmono.cli.benchmark import audit, operations, throughput
+from jaxmono.kernels import switch
 from jaxmono.kernels.cuda.examples import hard_streams
-from jaxmono.kernels.runtime import switch
-from jaxmono.kernels.runtime.host import host_device, on_host
+from jaxmono.runtime.host import host_device, on_host
 from timing import duration, seconds
 
 REHEARSES = switch.emulates_cuda()

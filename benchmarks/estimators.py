@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 import jaxmono as jm
+from jaxmono.cli.benchmark.throughput import aggregation
 from jaxmono.core import plots
-from jaxmono.device_check.throughput import aggregation
 from timing import header, in_turns, print_machine, row
 
 KEY = jax.random.key(0)

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxmono as jm
 from jaxmono.estimators import online_spline, spline_model
-from jaxmono.kernels.native import build, library
+from jaxmono.kernels.cpu import build, library
 from jaxmono.kernels.plain.ranks import count_earlier
 from timing import header, in_turns, print_machine, row
 

@@ -33,7 +33,7 @@ STAGES = {
 }
 BUILD = """
 import runpy, sys
-build = runpy.run_path("jaxmono/kernels/native/build.py")
+build = runpy.run_path("jaxmono/kernels/cpu/build.py")
 build["BUILT"].mkdir(exist_ok=True)
 sys.exit("\\n".join(map(str, build["build"](build["BUILT"]))) or None)
 """

@@ -1,4 +1,4 @@
-"""Simulate the critical values of pointwise intervals, which `shape/pointwise.py` holds.
+"""Simulate the critical values of pointwise intervals, which `offline/pointwise.py` holds.
 
 The limit of sqrt(n w / f) times the fit's error is the slope at 0 of the greatest convex minorant
 of Brownian motion plus t², times the root of the length over which that slope holds.
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import jaxmono as jm
-from jaxmono.shape.pointwise import NORMAL_QUANTILES
+from jaxmono.offline.pointwise import NORMAL_QUANTILES
 
 STEPS, REACH = 4001, 3.0
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmono as jm
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.runtime.devices import Devices
 from timing import duration, header, in_turns, print_machine, row
 
 KEY, TRUTH = jax.random.key(0), jm.densities.Quadratic()

@@ -5,7 +5,7 @@ import time
 
 import jax
 
-from jaxmono.device_check.throughput import environment
+from jaxmono.cli.benchmark.throughput import environment
 
 
 def seconds(function):

@@ -1,6 +1,7 @@
 """Online monotone density estimation, and the sequential tests built on it."""
 
 from jaxmono import calibrators, densities, experts, theory
+from jaxmono.data_checks.issues import DataWarning
 from jaxmono.densities import Histogram
 from jaxmono.densities.sources import ChangePoint
 from jaxmono.estimators.aggregation import ExpertAggregation
@@ -16,22 +17,21 @@ from jaxmono.estimators.online_grenander import OnlineGrenander
 from jaxmono.estimators.online_spline import OnlineSpline
 from jaxmono.estimators.predictive_recursion import PredictiveRecursion
 from jaxmono.estimators.rescaled import Rescaled
-from jaxmono.isotonic.empirical_null import empirical_null
-from jaxmono.isotonic.grenander import grenander
-from jaxmono.isotonic.local_fdr import local_fdr
-from jaxmono.isotonic.regression import isotonic_regression
-from jaxmono.isotonic.support_line import support_line
-from jaxmono.live.changes import changes
-from jaxmono.live.monitor import Monitor
-from jaxmono.safeguards.doubt import DataWarning
+from jaxmono.fdr.discoveries import discoveries
+from jaxmono.fdr.empirical_null import empirical_null
+from jaxmono.fdr.local_fdr import local_fdr
+from jaxmono.fdr.support_line import support_line
+from jaxmono.monitor.monitor import Monitor
+from jaxmono.offline.band import confidence_band
+from jaxmono.offline.grenander import grenander
+from jaxmono.offline.monotonicity import monotonicity_test
+from jaxmono.offline.regression import isotonic_regression
+from jaxmono.sequential.changes import changes
 from jaxmono.sequential.comparisons import paired_test, two_sample_test
 from jaxmono.sequential.conformal import ConformalStream, conformal_p_values
 from jaxmono.sequential.detectors import cusum, shiryaev_roberts
-from jaxmono.sequential.discoveries import discoveries
 from jaxmono.sequential.pit import pit_diagnosis, pit_test
 from jaxmono.sequential.testing import conformal_test, sequential_test
-from jaxmono.shape.band import confidence_band
-from jaxmono.shape.monotonicity import monotonicity_test
 from jaxmono.storage.moved import keep_old_names as _keep_old_names
 from jaxmono.studies.files import load_study
 from jaxmono.studies.monte_carlo import monte_carlo

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmono.kernels.native import library
+from jaxmono.kernels.cpu import library
 from marks import slow
 
 # Every core already runs tests, so compiling in parts would only add work. The code is the same.

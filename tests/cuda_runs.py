@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxmono.core.programs import equations
+from jaxmono.kernels import dispatch
 from jaxmono.kernels.cuda import backend
 from jaxmono.kernels.plain import (
     bayes,
@@ -18,7 +19,6 @@ from jaxmono.kernels.plain import (
     sleeping,
     spline,
 )
-from jaxmono.kernels.runtime import dispatch
 
 # Between them these launch every kernel, with each way of dealing members out among lanes.
 CASES = {

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxmono.kernels.native import build, library
+from jaxmono.kernels.cpu import build, library
 
 
 class Driver:

@@ -41,7 +41,7 @@ def test_a_bare_clone_builds_checks_times_and_reports(tmp_path):
     raced = report["sanitizer"].pop("racecheck, recursion")
     assert (done.returncode, raced["outcome"], "Race" in raced["output"]) == (1, "failed", True)
     assert [part["outcome"] for stage in report.values() for part in stage.values()] == ["ok"] * 7
-    assert (clone / "jaxmono/kernels/native/built/liblaunch.so").exists()
+    assert (clone / "jaxmono/kernels/cpu/built/liblaunch.so").exists()
     assert report["machine"]["versions"]["kernels"] == "the CUDA kernels, emulated"
     assert 0 < report["kernel"]["recursion"]["errors"]["float32"] < 1e-4
     assert report["operation"]["recursion"]["has_kernel"]

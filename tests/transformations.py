@@ -15,9 +15,9 @@ from jax.sharding import PartitionSpec as P
 import jaxmono as jm
 from cases import CASES
 from jaxmono.core.pytree import Carrier
-from jaxmono.kernels.runtime import switch
-from jaxmono.kernels.runtime.devices import Devices
-from jaxmono.kernels.runtime.dispatch import runs_native
+from jaxmono.kernels import switch
+from jaxmono.kernels.dispatch import runs_cpu_kernels
+from jaxmono.runtime.devices import Devices
 from jaxmono.studies import chunks
 from jaxmono.studies.risk import RiskJob
 
@@ -158,7 +158,7 @@ def settings_by_streams(name):
     placed = [jax.device_put(array, NamedSharding(mesh(), spec)) for array, spec in pairs]
     text = function.lower(*placed).compile().as_text()
     assert "all-gather" not in text
-    assert ('"jaxmono"' in text) == runs_native()
+    assert ('"jaxmono"' in text) == runs_cpu_kernels()
     assert ("jaxmono_cuda" in text) == switch.emulates_cuda()
     assert_as_alone(name, np.asarray(function(*placed))[3])
     assert_close(function(*placed), function(settings, SQUARE))
@@ -243,7 +243,7 @@ def checks_where_the_data_lie():
     value = kind._value
     with (
         mock.patch.object(kind, "_value", property(lambda a: copied.append(a) or value.fget(a))),
-        mock.patch("jaxmono.safeguards.coins._MOST_VALUES", 2**14),
+        mock.patch("jaxmono.data_checks.coins._MOST_VALUES", 2**14),
     ):
         for call in calls:
             call(p)

@@ -21,7 +21,7 @@ from jax.experimental import topologies
 from gpu_model import kernel_counts
 from gpu_model.hlo_counts import Program
 from gpu_model.jobs import JOBS, draws
-from jaxmono.kernels.runtime import switch
+from jaxmono.kernels import switch
 from timing import duration, header, row
 
 H100 = """

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmono as jm
 from jaxmono.core.pytree import Carrier
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.runtime.devices import Devices
 from jaxmono.studies import chunks
 from jaxmono.studies.jobs import recorded_times
 from jaxmono.studies.regret import hindsight

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmono.cli.reading import Column
 from jaxmono.cli.reading.cells import tidy
-from jaxmono.safeguards.times import WIDTH
+from jaxmono.data_checks.times import WIDTH
 
 _MOST_LISTED = 6
 

@@ -16,7 +16,7 @@ from jaxmono.cli.reading import Column, Dialect
 from jaxmono.cli.reading.column import NO_VALUE
 from jaxmono.core import tables
 from jaxmono.core.containers import printable
-from jaxmono.safeguards.doubt import Doubt
+from jaxmono.data_checks.issues import Doubt
 
 _TRUTHS: dict[str, tuple[Callable[..., Any], float | None]] = {
     "uniform": (densities.Uniform, None),

@@ -15,10 +15,10 @@ import jaxmono as jm
 from jaxmono.cli import choices, experiments
 from jaxmono.cli.reading.column import NO_VALUE
 from jaxmono.core import plots
-from jaxmono.kernels.native import library
-from jaxmono.kernels.runtime.host import compiling_quickly, on_host
-from jaxmono.live import draws
-from jaxmono.safeguards import coins
+from jaxmono.data_checks import coins
+from jaxmono.kernels.cpu import library
+from jaxmono.runtime.host import compiling_quickly, on_host
+from jaxmono.sequential import draws
 from jaxmono.sequential.comparisons import DIRECTIONS, Comparison
 
 _BRIEF = 2**22  # rows, which the kernels get through in less time than optimising the rest takes

@@ -10,8 +10,8 @@ from jaxmono.cli import choices
 from jaxmono.cli.categories import Category, categories, listed, standard
 from jaxmono.cli.reading import Column, read_columns
 from jaxmono.cli.reading.cells import is_missing, is_plain
-from jaxmono.safeguards import coins, columns
-from jaxmono.safeguards.values import codes_among
+from jaxmono.data_checks import coins, columns
+from jaxmono.data_checks.values import codes_among
 
 _CONTROLS = {"0", "false", "no", "off", "none", "control", "ctrl", "placebo", "baseline", "holdout"}
 _CONTROLS |= {"f", "n"}  # which name no control unless the other arm is t or y

@@ -13,10 +13,10 @@ from jaxmono.cli.samples import Sample, sample_of
 from jaxmono.core import plots
 from jaxmono.core.containers import warn
 from jaxmono.densities.support import Support
-from jaxmono.kernels.runtime.host import on_host
-from jaxmono.shape.band import band_of_counts
-from jaxmono.shape.cells import total
-from jaxmono.shape.monotonicity import shape_of_counts
+from jaxmono.offline.band import band_of_counts
+from jaxmono.offline.cells import total
+from jaxmono.offline.monotonicity import shape_of_counts
+from jaxmono.runtime.host import on_host
 
 _SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # the quantiles at which the table is printed
 _CROSSED = (

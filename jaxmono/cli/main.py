@@ -10,8 +10,10 @@ from typing import NoReturn
 import jax
 
 import jaxmono
-from jaxmono.cli import benchmark, choices, compare, fit, monitor, paper, study
-from jaxmono.kernels.runtime.dispatch import descriptions
+from jaxmono.cli import choices, compare, fit, paper, study
+from jaxmono.cli.benchmark import command as benchmark
+from jaxmono.cli.monitor import command as monitor
+from jaxmono.kernels.dispatch import descriptions
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in (study, fit, compare, monitor, paper, benchmark):
-        name, purpose = module.__name__.rpartition(".")[2], module.__doc__
+        name, purpose = module.__name__.split(".")[2], module.__doc__
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

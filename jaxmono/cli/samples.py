@@ -13,7 +13,7 @@ from jaxmono.cli.categories import Category, categories, listed, standard
 from jaxmono.cli.reading import Column, read_columns
 from jaxmono.cli.reading.cells import ANSWERS, TRUTHS, is_missing, plain
 from jaxmono.core.containers import warn
-from jaxmono.safeguards import samples, times
+from jaxmono.data_checks import samples, times
 
 _MOST_COUNTED = 10**12  # beyond which float64 would blur the band's likelihoods
 _FLAGS = {word: str(flag) for word, flag in (TRUTHS | ANSWERS).items()}

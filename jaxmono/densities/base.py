@@ -17,7 +17,7 @@ from jaxmono.core.containers import as_computed
 from jaxmono.core.numerics import Values, as_float, at_least_tiny, integer_like
 from jaxmono.core.pytree import Module
 from jaxmono.kernels.plain.draws import random_bits
-from jaxmono.kernels.runtime.sharding import Batches, compiled, repeat
+from jaxmono.runtime.sharding import Batches, compiled, repeat
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from jaxmono.densities import sources
 from jaxmono.densities.base import UNIT, Density, batch_of
 from jaxmono.densities.quadrature import LINE, is_steps, on_cells
 from jaxmono.densities.steps import refuse_censored
-from jaxmono.kernels.runtime.sharding import compiled
+from jaxmono.runtime.sharding import compiled
 
 _FEWEST_BINS = 64
 # Quadrature does not know where a foreign density jumps, but it loses less mass than this there.

@@ -13,7 +13,7 @@ from jaxmono.core.numerics import Values, is_concrete, log_sum_exp
 from jaxmono.densities.base import UNIT
 from jaxmono.densities.steps import RoundedSteps, StepDensity
 from jaxmono.kernels.plain import soundness
-from jaxmono.kernels.runtime.sharding import over_streams
+from jaxmono.runtime.sharding import over_streams
 
 # How far a histogram's mass may be from 1, and a log-height above the one before it.
 # Both leave room for arrays that were once rounded to float32.

@@ -27,7 +27,7 @@ from jaxmono.core.numerics import (
 from jaxmono.densities.base import Density, batch_of
 from jaxmono.densities.start_limits import start_limits
 from jaxmono.kernels.plain.groups import group_sums, packed
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan
+from jaxmono.runtime.sharding import compiled, over_streams, scan
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # which are exact up to degree 5
 # A fit to n points has about 2.2 n^(1/3) pieces, and the bandwidth is 3.7 n^(-1/5) medians.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.runtime.sharding import compiled, over_streams, streams
 
 # The bounds are tightest at 1.5 (n / steepness)^(2/3) points, where the noise is about the fall.
 # The upper limit is tried at these shares of that. The coverage is proved for any such numbers.

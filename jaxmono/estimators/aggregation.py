@@ -6,7 +6,7 @@ from jax import Array
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.densities.histogram import Histogram, is_calibrator
 from jaxmono.estimators import weights
-from jaxmono.estimators.guarded import Guarded, State
+from jaxmono.estimators.builtin import Guarded, State
 from jaxmono.experts.table import ExpertTable
 
 

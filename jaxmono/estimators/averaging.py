@@ -12,11 +12,11 @@ from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.core.pytree import is_ours
 from jaxmono.densities import Density, Histogram, Uniform, histogram, mixture
-from jaxmono.estimators.guarded import Guarded, advanced
+from jaxmono.estimators.builtin import Guarded, advanced
 from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
 from jaxmono.estimators.parts import parts, warn_of_constants
 from jaxmono.estimators.rescaled import Rescaled
-from jaxmono.kernels.runtime.sharding import compiled, scan
+from jaxmono.runtime.sharding import compiled, scan
 
 
 def _knots(estimator: Estimator, x: Array) -> Array | None:

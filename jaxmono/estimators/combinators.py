@@ -14,14 +14,14 @@ from jaxmono.core.numerics import LongSum, Values, log_sum_exp
 from jaxmono.densities import Uniform, histogram, mixture
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
-from jaxmono.estimators.guarded import Guarded, State, advanced, counted, stream_scores
+from jaxmono.estimators.builtin import Guarded, State, advanced, counted, stream_scores
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.experts.table import ExpertTable
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.bayes_derivatives import reweigh
 from jaxmono.kernels.plain.fixed_share import share
 from jaxmono.kernels.plain.sleeping import wake
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 Members = Sequence[Any] | Estimator | Histogram
 

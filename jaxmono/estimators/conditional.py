@@ -14,14 +14,14 @@ from jaxmono.core.numerics import LongSum, Values, as_float
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities import Density
 from jaxmono.estimators import context_tree
+from jaxmono.estimators.builtin import Guarded, State, counted, require_room
 from jaxmono.estimators.combinators import blended
-from jaxmono.estimators.guarded import Guarded, State, counted, require_room
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.estimators.rescaled import Rescaled
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.bayes_derivatives import reweigh
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, streams
+from jaxmono.runtime.sharding import compiled, over_streams, scan, streams
 
 _DEEPEST = 12
 

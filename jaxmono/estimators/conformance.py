@@ -18,7 +18,7 @@ from jaxmono.densities.foreign import as_density
 from jaxmono.densities.quadrature import on_cells
 from jaxmono.estimators.interface import Estimator, _Adapter, as_estimator, start
 from jaxmono.estimators.parts import parts
-from jaxmono.kernels.runtime.sharding import compiled, repeat, scan
+from jaxmono.runtime.sharding import compiled, repeat, scan
 
 # A stream from a falling density, in no order.
 _STREAM = (np.arange(1, 1001) * (math.sqrt(5) - 1) / 2 % 1) ** 2

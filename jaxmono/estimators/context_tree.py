@@ -18,11 +18,11 @@ from jax import Array, lax
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import LongSum
-from jaxmono.estimators.guarded import log_bets
+from jaxmono.estimators.builtin import log_bets
 from jaxmono.estimators.interface import Estimator
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.fixed_share import share
-from jaxmono.kernels.runtime.sharding import scan, varying_together
+from jaxmono.runtime.sharding import scan, varying_together
 
 _SPARE = 4.5  # standard deviations of a node's count, for which its batch has room
 

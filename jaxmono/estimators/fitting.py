@@ -14,8 +14,8 @@ from jaxmono.core.pytree import Carrier
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
 from jaxmono.estimators.aggregation import ExpertAggregation
-from jaxmono.estimators.guarded import log_bets
-from jaxmono.kernels.runtime.sharding import compiled, scan
+from jaxmono.estimators.builtin import log_bets
+from jaxmono.runtime.sharding import compiled, scan
 
 if TYPE_CHECKING:
     import optax

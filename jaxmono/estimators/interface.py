@@ -13,7 +13,7 @@ from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, Module, is_ours
 from jaxmono.densities.base import Density
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, streams
+from jaxmono.runtime.sharding import compiled, over_streams, scan, streams
 
 StateT = TypeVar("StateT")  # any pytree of arrays
 

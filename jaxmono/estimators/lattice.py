@@ -14,11 +14,11 @@ from jaxmono.core.pytree import static
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import lattice_graph
-from jaxmono.estimators.guarded import Guarded, State
+from jaxmono.estimators.builtin import Guarded, State
 from jaxmono.estimators.interface import one_stream
 from jaxmono.estimators.lattice_graph import Graph, Shape
 from jaxmono.kernels.plain.lanes import Part, in_lanes
-from jaxmono.kernels.runtime.sharding import compiled, scan
+from jaxmono.runtime.sharding import compiled, scan
 
 _MAX_LISTED = 2**24  # heights that `members` will list
 # Stands for the log of 0. Being finite, it can be subtracted from itself.

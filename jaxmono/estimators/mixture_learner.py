@@ -6,7 +6,7 @@ from jax import Array
 from jaxmono.core.numerics import Values
 from jaxmono.densities.histogram import Histogram, is_calibrator
 from jaxmono.estimators import weights
-from jaxmono.estimators.guarded import Guarded
+from jaxmono.estimators.builtin import Guarded
 from jaxmono.experts import uniforms
 from jaxmono.experts.table import ExpertTable
 

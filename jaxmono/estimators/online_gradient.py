@@ -11,10 +11,10 @@ from jaxmono.core.numerics import Values, default_float
 from jaxmono.core.pytree import static
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
-from jaxmono.estimators.guarded import State
+from jaxmono.estimators.builtin import State
 from jaxmono.estimators.mixture_learner import MixtureLearner
 from jaxmono.kernels.plain import descent
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 if TYPE_CHECKING:
     import optax

@@ -9,14 +9,14 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.densities.histogram import Histogram
-from jaxmono.estimators.guarded import Guarded, State
+from jaxmono.estimators.builtin import Guarded, State
 from jaxmono.estimators.parts import HeldConstant
-from jaxmono.isotonic.fitting import as_histogram
 from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.plain.grenander import fit_sorted
 from jaxmono.kernels.plain.online_grenander import online_log_heights, score_and_insert
 from jaxmono.kernels.plain.sorting import sort_positive
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.offline.fitting import as_histogram
+from jaxmono.runtime.sharding import scan
 
 # `extend` replays the whole state, which costs about as much as this many single steps.
 _STEPS_PER_REPLAY = 32

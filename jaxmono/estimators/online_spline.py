@@ -13,11 +13,11 @@ from jaxmono.densities import histogram
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import spline_model
-from jaxmono.estimators.guarded import LAST_COUNT, Guarded, State
+from jaxmono.estimators.builtin import LAST_COUNT, Guarded, State
 from jaxmono.estimators.spline_model import BINS_IN_CELL, CELLS
 from jaxmono.kernels.plain.pooling import pool
 from jaxmono.kernels.plain.spline import Fit, Model, refit
-from jaxmono.kernels.runtime.sharding import while_loop
+from jaxmono.runtime.sharding import while_loop
 
 # So many points, spread evenly over the cells, are added to every fit, so that no height is 0.
 _SPARE_POINTS = 0.05

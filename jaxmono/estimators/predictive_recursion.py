@@ -8,7 +8,7 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
-from jaxmono.estimators.guarded import State
+from jaxmono.estimators.builtin import State
 from jaxmono.estimators.mixture_learner import MixtureLearner
 from jaxmono.kernels.plain.recursion import recur
 

@@ -11,9 +11,9 @@ from jaxmono.core import checks
 from jaxmono.core.containers import along_time, warn_if_blurred
 from jaxmono.core.numerics import Values, as_float, is_concrete
 from jaxmono.densities.rescaled import Interval, OnInterval
-from jaxmono.estimators.guarded import log_bets
+from jaxmono.estimators.builtin import log_bets
 from jaxmono.estimators.interface import Estimator, StateT, as_estimator, from_the_start, start
-from jaxmono.kernels.runtime.sharding import over_streams, scan
+from jaxmono.runtime.sharding import over_streams, scan
 
 
 class Rescaled(Estimator[StateT], OnInterval):

@@ -6,8 +6,8 @@ from jax.typing import ArrayLike
 
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.estimators import weights
+from jaxmono.estimators.builtin import LAST_COUNT, counted
 from jaxmono.estimators.combinators import Combinator, Members
-from jaxmono.estimators.guarded import LAST_COUNT, counted
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.fixed_share import share
 

@@ -8,11 +8,11 @@ from jax import Array
 from jaxmono.core import checks
 from jaxmono.core.numerics import LongSum, Values, is_concrete
 from jaxmono.experts.table import ExpertTable
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.plain import soundness
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.bayes_derivatives import reweigh
-from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, scan, streams
+from jaxmono.runtime.sharding import compiled, over_streams, scan, streams
 
 # The most log-heights to look up at once, for experts that have no table.
 _LOOK_UPS = 2**18

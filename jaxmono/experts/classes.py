@@ -16,7 +16,7 @@ from jaxmono.core.numerics import Values, is_concrete, log_or_minus_infinity, lo
 from jaxmono.densities.base import Density, batch_of, inside_unit
 from jaxmono.densities.foreign import as_density, require_unit
 from jaxmono.densities.histogram import Histogram, require_decreasing, unchecked
-from jaxmono.kernels.runtime.sharding import compiled
+from jaxmono.runtime.sharding import compiled
 
 _TENTHS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _MAX_EXPERTS = 5_000_000

@@ -1,5 +1,5 @@
-"""Operations on plain arrays, and all that jaxmono knows of platforms, threads and sharding.
+"""Every long loop, as an operation on arrays.
 
-`plain` defines each operation in plain JAX. `native` and `cuda` hold quicker kernels for CPUs
-and for GPUs, and `runtime` chooses among the three when a program is lowered.
+`plain` defines each operation in plain JAX. `cpu` and `cuda` hold quicker kernels for CPUs and for
+GPUs, and `dispatch` chooses among the three when a program is lowered.
 """

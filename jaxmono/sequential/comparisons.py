@@ -13,11 +13,11 @@ from jaxmono.core.derivatives import held_constant
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, is_concrete, is_remote
 from jaxmono.core.printing import described
+from jaxmono.data_checks import coins
+from jaxmono.data_checks.columns import warn_if_misaligned
 from jaxmono.kernels.plain.ranks import count_earlier
 from jaxmono.kernels.plain.running import running_sum
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.safeguards import coins
-from jaxmono.safeguards.columns import warn_if_misaligned
+from jaxmono.runtime.sharding import compiled, over_streams, streams
 from jaxmono.sequential import rank_bets, wins
 from jaxmono.sequential.conformal import checked_scores, require_direction
 from jaxmono.sequential.wealth import SequentialTest, verdict

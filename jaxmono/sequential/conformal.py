@@ -16,7 +16,7 @@ from jaxmono.core.numerics import Values, default_float, is_concrete
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities.base import open_uniform
 from jaxmono.kernels.plain.ranks import count_earlier, order_keys
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.runtime.sharding import compiled, over_streams, streams
 
 Side = Literal["larger", "smaller"]
 

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, log_add_exp
 from jaxmono.core.printing import described
+from jaxmono.estimators.builtin import at_usual_length, log_bets, until
 from jaxmono.estimators.conformance import warn_if_invalid
-from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.kernels.plain.running import running
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
+from jaxmono.runtime.sharding import compiled, over_streams, streams
 from jaxmono.sequential.rising import warn_if_rising
 from jaxmono.sequential.wealth import first_crossing
 

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 from jaxmono.core import checks, lengths
 from jaxmono.core.extras import WithExtras
 from jaxmono.core.numerics import Values, trailing
+from jaxmono.data_checks.batches import warn_of_values
+from jaxmono.estimators.builtin import at_usual_length, until
 from jaxmono.estimators.conformance import warn_if_invalid
-from jaxmono.estimators.guarded import at_usual_length, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
-from jaxmono.kernels.runtime.sharding import compiled, streams
-from jaxmono.safeguards.batches import warn_of_values
+from jaxmono.runtime.sharding import compiled, streams
 from jaxmono.sequential.faults import FAULTS, SHAPES, main_fault
 from jaxmono.sequential.testing import has_rejected, lagged_bets
 from jaxmono.sequential.wealth import SequentialTest, verdict, wealth_of

@@ -17,7 +17,7 @@ from jax import Array
 from jaxmono.core.numerics import LongSum
 from jaxmono.kernels.plain.bayes import Scores
 from jaxmono.kernels.plain.bayes_derivatives import reweigh
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 Span = tuple[Any, Any]  # [n] each: the first and the last cell that a tie covers
 

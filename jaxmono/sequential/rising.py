@@ -3,9 +3,9 @@
 from typing import Any
 
 from jaxmono.core.containers import warn
+from jaxmono.data_checks.issues import DataWarning, Doubt
 from jaxmono.estimators.combinators import Combinator
 from jaxmono.estimators.rescaled import Rescaled
-from jaxmono.safeguards.doubt import DataWarning, Doubt
 
 RISING = Doubt(
     "The calibrator rises, since it or a part of it is reflected. It then bets on large p-values,"

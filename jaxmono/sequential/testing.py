@@ -9,15 +9,15 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, divided, is_concrete
+from jaxmono.data_checks import batches
+from jaxmono.data_checks.columns import warn_if_misaligned
+from jaxmono.estimators.builtin import at_usual_length, log_bets, until
 from jaxmono.estimators.conditional import Conditional, conditional_scores, one_for_each_step
 from jaxmono.estimators.conformance import warn_if_invalid
-from jaxmono.estimators.guarded import at_usual_length, log_bets, until
 from jaxmono.estimators.interface import Estimator, as_estimator
 from jaxmono.estimators.parts import warn_of_constants
 from jaxmono.kernels.plain.ranks import count_earlier
-from jaxmono.kernels.runtime.sharding import compiled, over_streams, streams
-from jaxmono.safeguards import batches
-from jaxmono.safeguards.columns import warn_if_misaligned
+from jaxmono.runtime.sharding import compiled, over_streams, streams
 from jaxmono.sequential.conformal import checked_scores, conformal_sides
 from jaxmono.sequential.directions import (
     ChangeTest,

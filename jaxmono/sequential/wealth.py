@@ -17,7 +17,7 @@ from jaxmono.core import checks, plots
 from jaxmono.core.numerics import at_least_tiny, log_add_exp
 from jaxmono.core.printing import described
 from jaxmono.kernels.plain.running import maxima_so_far, sums_so_far
-from jaxmono.kernels.runtime.sharding import compiled, streams
+from jaxmono.runtime.sharding import compiled, streams
 from jaxmono.sequential.lags import best_strand, by_strand
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxmono.core.numerics import divided, log_sum_exp
 from jaxmono.kernels.plain.ranks import count_earlier, order_keys
 from jaxmono.kernels.plain.running import maxima_so_far, sums_so_far
-from jaxmono.kernels.runtime.sharding import repeat
+from jaxmono.runtime.sharding import repeat
 
 # The shares of its wealth that a bet could lose. The smallest suit millions of pairs.
 _STAKES = 0.95 * 0.6 ** np.arange(15)

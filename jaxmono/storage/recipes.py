@@ -12,6 +12,8 @@ import jax
 import numpy as np
 
 from jaxmono import densities
+from jaxmono.calibrators.fixed_bets import Fixed, MixturePower
+from jaxmono.calibrators.power_mixture import PowerMartingale
 from jaxmono.core.pytree import Carrier, Module
 from jaxmono.densities.histogram import RoundedHistogram
 from jaxmono.densities.smoothed import Smoothed
@@ -26,8 +28,6 @@ from jaxmono.estimators.online_spline import OnlineSpline
 from jaxmono.estimators.predictive_recursion import PredictiveRecursion
 from jaxmono.estimators.rescaled import Rescaled
 from jaxmono.estimators.switching import Switching
-from jaxmono.sequential.fixed import Fixed, MixturePower
-from jaxmono.sequential.power_martingale import PowerMartingale
 
 # These names are in users' files, so they never change.
 _CLASSES: dict[str, type[Module]] = {

@@ -9,12 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.kernels.dispatch import runs_cpu_kernels, scratch_bytes
+from jaxmono.runtime.devices import Devices
+from jaxmono.runtime.threads import cpu_cores
 from jaxmono.studies.jobs import Job, OpenJob
 from jaxmono.studies.totals import Totals
 
 # No study needs less than this for each observation, so a hopeless one need not be compiled.
 _LEAST_BYTES = 4
+
+
+def peak_bytes(devices: Devices, program: Any, compiled: Any) -> int:
+    """What one call needs on one device: XLA's own account, and the kernels' scratch."""
+    use = compiled.memory_analysis()
+    parts = ("temp", "argument", "output") if use else ()
+    known = sum(getattr(use, f"{part}_size_in_bytes") for part in parts)
+    runs_kernels = devices.on_cpu and runs_cpu_kernels()
+    return max(known + (scratch_bytes(program, cpu_cores()) if runs_kernels else 0), 1)
 
 
 @partial(jax.jit, static_argnums=(3, 4, 6, 7))
@@ -133,7 +144,7 @@ def compile_chunks(
         some = None if points is None else np.repeat(points[:1], together, axis=0)
         traced = step.trace(job, key, np.zeros(2, np.uint32), each, devices, some, code, in_sweep)
         compiled = devices.compile(traced.lower())
-        needed = devices.peak_bytes(traced.jaxpr, compiled)
+        needed = peak_bytes(devices, traced.jaxpr, compiled)
         streams = each * together
         fitting = int(devices.from_each_process([min(streams, streams * budget // needed)]).min())
         if fitting == streams:

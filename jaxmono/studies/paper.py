@@ -12,7 +12,7 @@ from jaxmono import calibrators, densities, experts
 from jaxmono.densities.sources import ChangePoint
 from jaxmono.estimators.aggregation import ExpertAggregation
 from jaxmono.estimators.online_grenander import OnlineGrenander
-from jaxmono.isotonic.grenander import grenander
+from jaxmono.offline.grenander import grenander
 from jaxmono.studies.power import simulate_tests
 from jaxmono.studies.results import RiskStudy, TestStudy
 from jaxmono.studies.results.base import Estimate

@@ -13,8 +13,8 @@ from jaxmono.core import checks
 from jaxmono.core.numerics import Values
 from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
+from jaxmono.estimators.builtin import log_bets
 from jaxmono.estimators.conformance import warn_if_invalid
-from jaxmono.estimators.guarded import log_bets
 from jaxmono.estimators.interface import Estimator
 from jaxmono.sequential.conformal import p_values_by_side
 from jaxmono.sequential.detectors import detect, require_run_length

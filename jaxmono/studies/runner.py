@@ -15,9 +15,9 @@ from jax.sharding import Mesh
 from jaxmono.core import checks
 from jaxmono.core.containers import warn
 from jaxmono.core.progress import progress_bar
-from jaxmono.kernels.runtime.devices import Devices
-from jaxmono.kernels.runtime.memory import host_memory
-from jaxmono.kernels.runtime.threads import in_threads
+from jaxmono.runtime.devices import Devices
+from jaxmono.runtime.memory import host_memory
+from jaxmono.runtime.threads import in_threads
 from jaxmono.storage.archive import PathLike
 from jaxmono.studies.checkpoints import Checkpoint
 from jaxmono.studies.chunks import Chunks, compile_chunks

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import jax
 
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.runtime.devices import Devices
 
 
 class _Terminated(BaseException):

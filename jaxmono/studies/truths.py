@@ -12,7 +12,7 @@ from jaxmono.core.containers import warn
 from jaxmono.core.numerics import as_float
 from jaxmono.core.pytree import Carrier, has_user_code
 from jaxmono.densities import Histogram, sources
-from jaxmono.kernels.runtime.sharding import compiled
+from jaxmono.runtime.sharding import compiled
 
 # With so many draws, the integral of a true density is within the tolerance of 1.
 _DRAWS, _TOLERANCE = 2**16, 2e-3

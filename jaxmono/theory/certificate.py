@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 from jaxmono.core.numerics import Values
 from jaxmono.densities import Histogram
-from jaxmono.isotonic.grenander import grenander
+from jaxmono.offline.grenander import grenander
 from jaxmono.theory import lemmas
 from jaxmono.theory.expert_class import ExpertClass
 from jaxmono.theory.steps import Steps, require_float64

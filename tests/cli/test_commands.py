@@ -9,8 +9,8 @@ from matplotlib.image import imread
 
 import jaxmono as jm
 from jaxmono.cli import main
+from jaxmono.cli.benchmark import audit
 from jaxmono.core import plots
-from jaxmono.device_check import audit
 from jaxmono.studies import paper
 
 

@@ -167,7 +167,7 @@ def test_a_state_resumes_in_python_as_the_same_test(monitor, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxmono.safeguards.doubt.DataWarning")
+@pytest.mark.filterwarnings("ignore::jaxmono.data_checks.issues.DataWarning")
 @pytest.mark.parametrize("kind", ["p-values", "pit", "scores"])
 def test_every_route_gives_one_verdict_and_the_same_warnings(kind, run, rng):
     values = np.sort(rng.beta(0.6, 1, 300)).round(2)

@@ -7,7 +7,7 @@ import pytest
 import jaxmono as jm
 from cases import Shrinking, experts
 from jaxmono.core import lengths
-from jaxmono.safeguards import diagnostics
+from jaxmono.data_checks import diagnostics
 from marks import slow_but_for
 
 c = jm.calibrators

@@ -8,7 +8,7 @@ import jaxmono as jm
 import oracles
 import streams
 from jaxmono.estimators import spline_model
-from jaxmono.estimators.guarded import LAST_COUNT
+from jaxmono.estimators.builtin import LAST_COUNT
 from jaxmono.estimators.switching import Switching
 from jaxmono.experts.shapes import Shapes
 from marks import on_either_path

@@ -13,11 +13,11 @@ import jaxmono as jm
 import oracles
 import streams
 from jaxmono.estimators import spline_model
+from jaxmono.kernels import dispatch
 from jaxmono.kernels.plain import hull_tree
 from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.plain.groups import group_sums
 from jaxmono.kernels.plain.hindsight import best_log_likelihoods
-from jaxmono.kernels.runtime import dispatch
 from jaxmono.studies.regret import hindsight
 
 pytestmark = pytest.mark.slow

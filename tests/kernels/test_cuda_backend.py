@@ -12,9 +12,9 @@ import pytest
 
 import jaxmono as jm
 from jaxmono.cli.main import main
+from jaxmono.kernels import dispatch
+from jaxmono.kernels.cpu import build
 from jaxmono.kernels.cuda import backend, calls, compilers, nvrtc, pooling
-from jaxmono.kernels.native import build
-from jaxmono.kernels.runtime import dispatch
 
 Y, FIT = np.float32([2, 0, 3]), [1, 1, 3]
 PROGRAM = """

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxmono.kernels.cpu import build
 from jaxmono.kernels.cuda import calls, compilers
-from jaxmono.kernels.native import build
 
 pytestmark = pytest.mark.slow
 LAUNCHES = [calls.Launch("first", 32, block=32), calls.Launch("second", 5, 9)]

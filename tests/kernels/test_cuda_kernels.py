@@ -17,11 +17,11 @@ import jaxmono as jm
 import oracles
 import streams
 from jaxmono.core.numerics import LongSum
+from jaxmono.kernels import switch
+from jaxmono.kernels.cpu import build
 from jaxmono.kernels.cuda import compilers, hulls, nvrtc
-from jaxmono.kernels.native import build
 from jaxmono.kernels.plain.bayes import Scores, bayes
 from jaxmono.kernels.plain.fixed_share import share
-from jaxmono.kernels.runtime import switch
 
 pytestmark = pytest.mark.slow
 emulated = pytest.mark.parametrize("either_path", ["cuda"], indirect=True)
@@ -143,7 +143,7 @@ def strictly(*arguments):
 
 
 def test_the_same_tests_pass_with_the_lanes_reversed_and_under_the_sanitizers():
-    files = ["isotonic/test_online", "isotonic/test_offline", "kernels/test_cuda_kernels"]
+    files = ["offline/test_online", "offline/test_offline", "kernels/test_cuda_kernels"]
     files += [f"estimators/test_{name}" for name in ("aggregation", "combinators", "learners")]
     files += ["kernels/test_transformations"]
     # The sanitizers slow the emulator severalfold, so the longest streams are left out. In float64,

@@ -11,9 +11,9 @@ from packaging import tags
 
 import jaxmono as jm
 from jaxmono.cli.main import main
-from jaxmono.kernels.native import build, library
+from jaxmono.kernels.cpu import build, library
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.plain.draws import random_bits
-from jaxmono.kernels.runtime.dispatch import Operation
 
 needs_kernels = pytest.mark.skipif(not (build.BUILT / build.STAMP).exists(), reason="not built")
 

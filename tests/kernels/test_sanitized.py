@@ -8,7 +8,7 @@ from scipy import optimize, special
 import oracles
 import streams
 from driver import built
-from jaxmono.kernels.native import build
+from jaxmono.kernels.cpu import build
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmono as jm
-from jaxmono.safeguards import coins
+from jaxmono.data_checks import coins
 from marks import on_either_path, slow_but_for
 
 quietly = pytest.mark.filterwarnings("ignore::jaxmono.DataWarning")

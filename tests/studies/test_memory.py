@@ -5,22 +5,22 @@ from types import SimpleNamespace
 import pytest
 
 import jaxmono as jm
-from jaxmono.kernels.native import library
-from jaxmono.kernels.runtime import memory
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.kernels.cpu import library
+from jaxmono.runtime import memory
+from jaxmono.runtime.devices import Devices
 
 PEAK = """
 import re, sys, jax, jaxmono as jm
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.studies import chunks
 
 def peak():
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 
-def noted(devices, *arguments, count=Devices.peak_bytes):
+def noted(devices, *arguments, count=chunks.peak_bytes):
     known.extend([count(devices, *arguments), peak()])
     return known[-2]
 
-Devices.peak_bytes, known = noted, []
+chunks.peak_bytes, known = noted, []
 og = {"OG": jm.OnlineGrenander()}
 jm.simulate(jax.random.key(0), jm.densities.Linear(), og, 4_000_000, 1)
 print(known[0], peak() - known[1])

@@ -7,7 +7,7 @@ import pytest
 import jaxmono as jm
 import oracles
 from jaxmono.core.pytree import Carrier
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.runtime.devices import Devices
 from jaxmono.studies import chunks
 from jaxmono.studies.risk import RiskJob
 

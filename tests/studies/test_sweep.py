@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxmono as jm
-from jaxmono.kernels.runtime.devices import Devices
+from jaxmono.runtime.devices import Devices
 
 c, d = jm.calibrators, jm.densities
 POWER = {"power": c.power(0.8)}

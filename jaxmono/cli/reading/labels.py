@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmono.cli.reading.cells import as_text, plain
-from jaxmono.safeguards.times import WIDTH, Stored
+from jaxmono.data_checks.times import WIDTH, Stored
 
 _TIME = re.compile(
     r"(?:.* )?(?:date|datum|time|timestamp|datetime|day|week|month|year|period)|ts|ds"

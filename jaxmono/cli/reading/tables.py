@@ -16,8 +16,8 @@ from jaxmono.cli.reading.column import EMPTY_ROW
 from jaxmono.cli.reading.delimiters import Piece
 from jaxmono.cli.reading.layout import SAMPLE, Layout, has_fractions, layout_of
 from jaxmono.cli.reading.sieve import COMMENT, Sieve
-from jaxmono.kernels.runtime.threads import in_threads
-from jaxmono.safeguards.times import WIDTH
+from jaxmono.data_checks.times import WIDTH
+from jaxmono.runtime.threads import in_threads
 
 _FIRST_LINES = 100_000  # which may all be comments
 _LABEL, _BYTE = np.dtype(f"S{WIDTH}"), np.dtype("S1")

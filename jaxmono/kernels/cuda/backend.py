@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
+from jaxmono.kernels import custom_calls, switch
 from jaxmono.kernels.cuda import compilers, nvrtc
-from jaxmono.kernels.runtime import custom_calls, switch
-from jaxmono.kernels.runtime.host import host_device, known_options
+from jaxmono.runtime.host import host_device, known_options
 
 # Ten times what the tests allow, so that only a fault can turn the kernels off.
 _TOLERANCES = {"float32": 1e-3, "float64": 1e-8}

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmono.kernels import custom_calls
 from jaxmono.kernels.cuda import compilers
 from jaxmono.kernels.cuda.backend import UnsuitedError
-from jaxmono.kernels.runtime import custom_calls
-from jaxmono.kernels.runtime.dispatch import Operation
+from jaxmono.kernels.dispatch import Operation
 
 WARP = 32
 # A kernel counts one stream's items in an `int`, and may look a little way past the last.

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmono.kernels.cpu import build, library
 from jaxmono.kernels.cuda import nvrtc
-from jaxmono.kernels.native import build, library
-from jaxmono.kernels.runtime.host import host_device
+from jaxmono.runtime.host import host_device
 
 TARGET = "jaxmono_cuda"
 SOURCES = Path(__file__).parent

@@ -2,7 +2,7 @@
 // most cards are slow at doubles.
 #pragma once
 
-#include "../native/bounded.h"
+#include "../cpu/bounded.h"
 
 using jaxmono::magnified;
 using Bounds = jaxmono::Bounds<Real, Real>;

@@ -1,6 +1,6 @@
 // Penalised spline fits, in three launches a refit: measure the fit, find its curvature, and step.
 //
-// `plain/spline.py` defines the method, and `native/spline.h` has the words used here. Terms come
+// `plain/spline.py` defines the method, and `cpu/spline.h` has the words used here. Terms come
 // in *blocks* of four, and members are the last axis of every array. The curvature is a difference
 // of large sums, so those are in doubles. A launch's number is that of the refits already done.
 

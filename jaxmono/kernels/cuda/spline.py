@@ -15,7 +15,7 @@ from jaxmono.kernels.cuda import examples
 from jaxmono.kernels.cuda.backend import Method, UnsuitedError
 from jaxmono.kernels.cuda.calls import Launch, launched
 from jaxmono.kernels.plain.spline import Fit, Model, reweighed
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 
 def _variant(streams: int, fit: Fit, _: Any, __: Any, model: Model) -> dict[str, int]:

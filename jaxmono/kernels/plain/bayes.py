@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxmono.core.checks import from_first
 from jaxmono.core.numerics import LongSum
+from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.plain.blocks import (
     MILD_STEPS,
     MOST_STEPS,
@@ -22,8 +23,7 @@ from jaxmono.kernels.plain.blocks import (
     with_true_zeros,
     with_whole_heads,
 )
-from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 FEW = 32  # members, whose log-weights are cheap to store at every step
 _SPANS = 32  # in a stream, unless one would then hold too many log-weights

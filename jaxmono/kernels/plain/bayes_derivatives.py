@@ -16,10 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmono.core.checks import from_first
 from jaxmono.core.derivatives import is_moving
 from jaxmono.core.numerics import LongSum
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.plain.bayes import FEW, Scores, bayes, prepared, table_scratch
 from jaxmono.kernels.plain.blocks import MOST_STEPS, Block, with_whole_heads
-from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.runtime.sharding import scan, varying_together
+from jaxmono.runtime.sharding import scan, varying_together
 
 
 def _by_blocks(steps: Array, filler: int) -> Array:

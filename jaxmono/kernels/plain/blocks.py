@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, row_max
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 MOST_STEPS = 32  # the bits of a mask
 # Written out, a longer block stores less for each step, but XLA fuses only so long a chain of them.

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmono.core.numerics import magnification, minus_product
-from jaxmono.kernels.runtime.sharding import while_loop
+from jaxmono.runtime.sharding import while_loop
 
 
 class Bounds(NamedTuple):

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import at_least_tiny, integer_like, magnification
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.plain.groups import group_sums, packed
 from jaxmono.kernels.plain.running import running, running_sum
 from jaxmono.kernels.plain.sorting import in_order_with
 from jaxmono.kernels.plain.weighted_fit import least_share
-from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.runtime.sharding import repeat
+from jaxmono.runtime.sharding import repeat
 
 _NEWTON_STEPS = 3
 

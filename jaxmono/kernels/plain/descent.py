@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import log_or_minus_infinity, log_sum_exp, row_max
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.plain.bayes import Scores, has_many_steps
 from jaxmono.kernels.plain.soundness import normalised
-from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 # The logits [m], and the optimiser's state.
 Memory = tuple[Array, Any]

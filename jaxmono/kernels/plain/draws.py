@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.runtime.sharding import compiled
+from jaxmono.kernels.dispatch import Operation
+from jaxmono.runtime.sharding import compiled
 
 T = TypeVar("T")
 

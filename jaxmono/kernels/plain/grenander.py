@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification, settled
+from jaxmono.kernels.dispatch import Operation
 from jaxmono.kernels.plain import bounded
 from jaxmono.kernels.plain.bounded import Bounds, Edge, Turn, Vertex
 from jaxmono.kernels.plain.groups import packed
 from jaxmono.kernels.plain.pooling import pool
-from jaxmono.kernels.runtime.dispatch import Operation
 
 
 class Pieces(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.dispatch import Operation, Target
 
 _TOLERANCE = 1e-5  # of a sum, relative to its terms
 

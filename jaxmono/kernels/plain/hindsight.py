@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.plain.grenander import fit_sorted, scratch
-from jaxmono.kernels.runtime.dispatch import Operation, Target
 
 # An accelerator makes up to so many fits at once, of up to so many points in all.
 _MOST_FITS, _MOST_POINTS = 32, 2**24

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmono.kernels.dispatch import Target
 from jaxmono.kernels.plain import bounded
 from jaxmono.kernels.plain.bounded import Bounds, Edge, Scaling, Turn, Vertex
-from jaxmono.kernels.runtime.dispatch import Target
-from jaxmono.kernels.runtime.sharding import repeat, scan
+from jaxmono.runtime.sharding import repeat, scan
 
 T = TypeVar("T")
 Flags = Sequence[Array]

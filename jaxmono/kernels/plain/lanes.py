@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.dispatch import Operation, Target, unrolling
+from jaxmono.runtime.sharding import scan
 
 # Entries to work on at once, over all lanes. A CPU wants them in its cache.
 _ENTRIES = {"accelerator": 2**18, "cpu": 2**16, "derivative": 2**16}

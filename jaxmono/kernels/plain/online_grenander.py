@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import magnification
+from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.plain import bounded
 from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.plain.grenander import fit_sorted
 from jaxmono.kernels.plain.hull_tree import tree_depth, tree_slopes
 from jaxmono.kernels.plain.search import count_below
 from jaxmono.kernels.plain.sorting import sort_positive
-from jaxmono.kernels.runtime.dispatch import Operation, Target
 
 
 def _leaves(x: Array, size: int) -> tuple[Array, Array]:

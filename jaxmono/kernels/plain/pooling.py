@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
-from jaxmono.kernels.runtime.sharding import repeat, scan
+from jaxmono.kernels.dispatch import Operation, Target, unrolling
+from jaxmono.runtime.sharding import repeat, scan
 
 _ROW = 16
 # Rounds share one compiled body, with room for as many joins as the first of them has and as many

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.kernels.runtime.dispatch import Operation
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.dispatch import Operation
+from jaxmono.runtime.sharding import scan
 
 
 def order_keys(scores: Array) -> Array:

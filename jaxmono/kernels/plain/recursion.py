@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmono.core.numerics import log_or_minus_infinity
+from jaxmono.kernels.dispatch import Operation, Target, unrolling
 from jaxmono.kernels.plain.bayes import Scores, has_many_steps, table_scratch
-from jaxmono.kernels.runtime.dispatch import Operation, Target, unrolling
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 
 def _plain(

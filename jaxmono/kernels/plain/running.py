@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.runtime.sharding import over_streams, scan
+from jaxmono.kernels.dispatch import Operation, Target
+from jaxmono.runtime.sharding import over_streams, scan
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmono.kernels.runtime.dispatch import Operation, Target
+from jaxmono.kernels.dispatch import Operation, Target
 
 
 def _bisect(ordered: Array, x: Array) -> Array:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import LongSum, row_max
+from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.plain import fixed_share
 from jaxmono.kernels.plain.bayes import Scores, table_scratch
-from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.runtime.sharding import scan
 
 _SPANS = 16  # in a stream, unless one would then hold too many log-weights
 _LEAST_STEPS, _MOST_WEIGHTS = 64, 2**22

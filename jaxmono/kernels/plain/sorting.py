@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmono.core.numerics import integer_like
+from jaxmono.kernels.dispatch import Operation, Target
 from jaxmono.kernels.plain.groups import group_sums
 from jaxmono.kernels.plain.search import count_below
-from jaxmono.kernels.runtime.dispatch import Operation, Target
 
 
 def _plain(x: Array, target: Target) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmono.core.numerics import bin_masses, row_max
-from jaxmono.kernels.runtime.dispatch import Operation
+from jaxmono.kernels.dispatch import Operation
 
 
 def _is_calibrator(edges: Array, logs: Array, mass_error: Array, rise: Array) -> Array:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmono.kernels.runtime.dispatch import Operation, Target
-from jaxmono.kernels.runtime.sharding import scan
+from jaxmono.kernels.dispatch import Operation, Target
+from jaxmono.runtime.sharding import scan
 
 
 class Model(NamedTuple):

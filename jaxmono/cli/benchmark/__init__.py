@@ -1,0 +1,1 @@
+"""`jaxmono benchmark`: a check of the answers and the speed of the device at hand."""

@@ -1,1 +1,0 @@
-"""The parts of `jaxmono monitor`, from a column of numbers to a verdict."""

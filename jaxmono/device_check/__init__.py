@@ -1,1 +1,0 @@
-"""What `jaxmono benchmark` runs: a check of the answers and the speed of the device at hand."""

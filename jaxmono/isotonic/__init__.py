@@ -1,1 +1,0 @@
-"""Isotonic regression, and the offline and online Grenander fits."""

@@ -1,1 +1,0 @@
-"""Tests on live streams, with state that can be saved."""

@@ -1,0 +1,1 @@
+"""`Monitor`, which tests a live stream and can save its state."""

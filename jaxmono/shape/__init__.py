@@ -1,1 +1,0 @@
-"""How sure a fit is, and whether the density decreases at all."""
