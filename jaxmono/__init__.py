@@ -41,7 +41,7 @@ from jaxmono.studies.sweep import sweep
 
 _keep_old_names()
 
-__version__ = "0.3.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ChangePoint",

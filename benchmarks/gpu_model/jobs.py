@@ -13,8 +13,7 @@ from jaxmono.core.pytree import Carrier
 from jaxmono.runtime.devices import Devices
 from jaxmono.studies import chunks
 from jaxmono.studies.jobs import recorded_times
-from jaxmono.studies.regret import hindsight
-from jaxmono.studies.risk import RiskJob
+from jaxmono.studies.risk import RiskJob, hindsight
 
 BATCH, LONG = (16_384, 1000), (1_000_000,)
 c = jm.calibrators

@@ -15,7 +15,7 @@ from jaxmono.core.pytree import Carrier
 from jaxmono.densities import Beta, Histogram, Uniform, histogram
 from jaxmono.densities.base import Density
 from jaxmono.densities.steps import refuse_censored
-from jaxmono.estimators.builtin import Guarded, State
+from jaxmono.estimators.builtin import BuiltinEstimator, State
 
 # Where a density that is not a histogram is checked to decrease.
 _PROBES = np.concatenate([np.geomspace(1e-30, 1e-3, 55), np.linspace(0.002, 0.999, 500)])
@@ -36,7 +36,7 @@ def _require_falling(density: Any) -> None:
         )
 
 
-class Fixed(Guarded):
+class Fixed(BuiltinEstimator):
     """Scores every observation with one density."""
 
     carrier: Carrier

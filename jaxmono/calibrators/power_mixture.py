@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxmono.core.numerics import LongSum, trailing
 from jaxmono.densities.base import Density
-from jaxmono.estimators.builtin import Guarded, State
+from jaxmono.estimators.builtin import BuiltinEstimator, State
 from jaxmono.kernels.plain.running import running
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -80,7 +80,7 @@ class _Predictive(Density):
         return x * jnp.exp(_log_moment(self.count, self.depth, 0, -jnp.log(x)))
 
 
-class PowerMartingale(Guarded):
+class PowerMartingale(BuiltinEstimator):
     """The Bayes mixture of the power calibrators, with a uniform prior on the exponent."""
 
     # The memory is a `LongSum`: the total depth so far.

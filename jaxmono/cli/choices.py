@@ -16,7 +16,7 @@ from jaxmono.cli.reading import Column, Dialect
 from jaxmono.cli.reading.column import NO_VALUE
 from jaxmono.core import tables
 from jaxmono.core.containers import printable
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 
 _TRUTHS: dict[str, tuple[Callable[..., Any], float | None]] = {
     "uniform": (densities.Uniform, None),
@@ -35,7 +35,7 @@ _TRUTHS: dict[str, tuple[Callable[..., Any], float | None]] = {
 }
 TRUTHS = ", ".join(name + (f"[:{value}]" if value else "") for name, (_, value) in _TRUTHS.items())
 
-_PLAIN: dict[str, Callable[[], jm.Estimator]] = {
+_UNBOUNDED: dict[str, Callable[[], jm.Estimator]] = {
     "ea": lambda: jm.ExpertAggregation(jm.experts.geometric()),
     "universal": calibrators.universal,
     "tracking": calibrators.tracking,
@@ -50,7 +50,20 @@ _PLAIN: dict[str, Callable[[], jm.Estimator]] = {
     "power-martingale": calibrators.power_martingale,
     "step": calibrators.step,
 }
-ESTIMATORS = ("og", *_PLAIN, "lattice")
+ESTIMATORS = ("og", *_UNBOUNDED, "lattice")
+
+_FLAGS = {
+    r"\b(resolution|lag)=(?=[\dH])": r"--\1 ",
+    r"(?<=as )its resolution|(?<=pass )resolution(?= as)|(?<=Pass no )resolution": "--resolution",
+    r"support=\((\S+), (\S+)\)(, without the waits that were cut off sooner)?": r"--support \1 \2",
+    "overlap=True": "--overlap yes",
+    "overlap=False": "--overlap no",
+    r"([Ss]huffle them)\.": r"\1 with --shuffle.",
+    r"each row's share\.": "each row's share with --share COLUMN.",
+    "Pass the share that": "Pass the --share that",
+    "use paired_test": "use --against",
+    r"drop every (\S+)\.$": r"pass --missing \1.",
+}
 
 
 def truth(text: str) -> Any:
@@ -81,11 +94,11 @@ def estimator(name: str, n: int, lower: float | None = None, upper: float | None
         return jm.OnlineGrenander(**bounds)
     if name == "lattice":
         return jm.LatticeAggregation.for_horizon(n, **bounds)
-    if name not in _PLAIN:
+    if name not in _UNBOUNDED:
         raise ValueError(
             f"There is no estimator called {name!r}. Choose from {', '.join(ESTIMATORS)}."
         )
-    return _PLAIN[name]()
+    return _UNBOUNDED[name]()
 
 
 def label(name: str) -> str:
@@ -141,6 +154,13 @@ def add_precision(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def in_flags(text: str) -> str:
+    """The library's advice, which names Python's arguments, in terms of the command's flags."""
+    for pattern, replacement in _FLAGS.items():
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
 def say(*lines: str) -> None:
     """Print lines that may hold text from a user's file."""
     print(*map(printable, lines), sep="\n", flush=True)
@@ -166,19 +186,15 @@ def account(column: Column) -> dict[str, Any]:
 @contextlib.contextmanager
 def gathered_warnings() -> Iterator[list[str]]:
     """A list that gains the library's warnings at the end, when all that it holds are printed."""
-    doubts: list[str] = []
+    issues: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("ignore", DeprecationWarning)  # which another library may give
-        yield doubts
-    messages: list[Any] = [warning.message for warning in caught]
-    for given in (message.args[0] for message in messages):
-        text = str(given).replace("as its resolution", "as --resolution")
-        text = re.sub(r"support=\((\S+), (\S+)\)", r"--support \1 \2", text)
-        doubts.append(Doubt(text, getattr(given, "reason", None)))
-    doubts[:] = dict.fromkeys(doubts)
-    for doubt in doubts:
-        note(f"warning: {doubt}")
+        yield issues
+    issues += (warning.message.args[0] for warning in caught)  # type: ignore[union-attr]
+    issues[:] = {DataIssue(in_flags(str(i)), getattr(i, "reason", None)): 0 for i in issues}
+    for issue in issues:
+        note(f"warning: {issue}")
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

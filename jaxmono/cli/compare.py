@@ -96,14 +96,14 @@ def run(arguments: argparse.Namespace) -> None:
         function = functools.partial(jm.two_sample_test, share=share)
     is_brief = len(rows) <= _BRIEF and library.is_ready()
     compiling = compiling_quickly() if is_brief else contextlib.nullcontext()
-    with on_host(), compiling, choices.gathered_warnings() as doubts:
-        doubts += filter(None, table.doubts)
+    with on_host(), compiling, choices.gathered_warnings() as issues:
+        issues += filter(None, table.issues)
         if lacking := sum(skipped.get(reason, 0) for reason in _LACKING):
-            doubts.append(
+            issues.append(
                 f"Left out {lacking:,} row{'s' * (lacking > 1)} with a missing value. That is safe"
                 " only if values go missing alike on both sides. If an empty cell means 0, write 0."
             )
-        if any(doubt == coins.RAMP for doubt in doubts):
+        if any(issue == coins.RAMP for issue in issues):
             # The rows may be grouped as well, but shuffling them would only hide the ramp.
             warnings.filterwarnings("ignore", re.escape(coins.GROUPED))
         test = function(*(column[order] for column in table.data), **settings)
@@ -126,9 +126,9 @@ def run(arguments: argparse.Namespace) -> None:
         "treated": table.treated,
         "control": table.control,
         **settings,
-        "warnings": doubts + notes,
+        "warnings": issues + notes,
     }
     if arguments.json:
         print(json.dumps(report))
     else:
-        _say(report, table, [*filter(None, (getattr(doubt, "reason", None) for doubt in doubts))])
+        _say(report, table, [*filter(None, (getattr(issue, "reason", None) for issue in issues))])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmono.cli import choices
 from jaxmono.cli.categories import Category, categories, listed, standard
 from jaxmono.cli.reading import Column, read_columns
-from jaxmono.cli.reading.cells import is_missing, is_plain
+from jaxmono.cli.reading.cells import is_decimal, is_missing
 from jaxmono.data_checks import coins, columns
 from jaxmono.data_checks.values import codes_among
 
@@ -25,7 +25,7 @@ class Experiment(NamedTuple):
     control: str
     contents: str  # in words
     notes: list[str]
-    doubts: list[Any]  # with None for each check that found nothing
+    issues: list[Any]  # with None for each check that found nothing
 
 
 def _control_of(arms: list[Category], wanted: str | None, matters: bool) -> tuple[int, list[str]]:
@@ -33,7 +33,9 @@ def _control_of(arms: list[Category], wanted: str | None, matters: bool) -> tupl
     keys, both = [arm.key for arm in arms], f'"{arms[0].name}" and "{arms[1].name}"'
     if wanted is not None:
         # A number may be written in another way, as 0.50 for 0.5, if that leaves no doubt.
-        alike = [is_plain(wanted) and is_plain(key) and float(key) == float(wanted) for key in keys]
+        alike = [
+            is_decimal(wanted) and is_decimal(key) and float(key) == float(wanted) for key in keys
+        ]
         for matches in ([key == standard(wanted) for key in keys], alike):
             if sum(matches) == 1:
                 return matches.index(True), []
@@ -73,8 +75,8 @@ def _shares(column: Column, given: Column) -> np.ndarray:
 
 def two_arms(arguments: argparse.Namespace) -> Experiment:
     given, control = arguments.share or "0.5", arguments.control
-    column, *others = _read(arguments, None if is_plain(given) else given, arguments.group)
-    stated = float(given) if is_plain(given) else others.pop(0)
+    column, *others = _read(arguments, None if is_decimal(given) else given, arguments.group)
+    stated = float(given) if is_decimal(given) else others.pop(0)
     found, places = categories(words := others.pop(0), column.rows)
     named = {"none", standard(control or "none")}
     arms = [arm for arm in found if not is_missing(arm.key) or arm.key in named]
@@ -94,16 +96,16 @@ def two_arms(arguments: argparse.Namespace) -> Experiment:
     column = column.only(is_known, "missing arm")
     is_treated = places[is_known] == found.index(treated)
     share = stated if isinstance(stated, float) else _shares(column, stated)
-    doubts = [*codes_among(column.values), *_repeats(column, others)]
+    issues = [*codes_among(column.values), *_repeats(column, others)]
     if not np.ndim(share):
-        doubts.append(coins.ramp(is_treated, column.values, times))
+        issues.append(coins.ramp(is_treated, column.values, times))
     n, count = len(is_treated), int(is_treated.sum())
     contents = (
         f'{n:,} outcomes from {column.name}: {count:,} in "{treated.name}" and {n - count:,} in'
         f' "{control.name}", the control'
     )
     data = column.values, is_treated
-    return Experiment(data, share, column, treated.name, control.name, contents, notes, doubts)
+    return Experiment(data, share, column, treated.name, control.name, contents, notes, issues)
 
 
 def pairs(arguments: argparse.Namespace) -> Experiment:
@@ -116,9 +118,9 @@ def pairs(arguments: argparse.Namespace) -> Experiment:
     # This type holds any 64-bit integer. Two equal infinities are a tie.
     a, b = first.values.astype(np.longdouble), second.values[second.rows.searchsorted(first.rows)]
     differences = np.subtract(a, b, out=np.zeros_like(a), where=a != b).astype(float)
-    doubts = [*codes_among(first.values), *codes_among(b), *_repeats(first, ids)]
-    doubts.append(columns.rounding(first.values, b))
+    issues = [*codes_among(first.values), *codes_among(b), *_repeats(first, ids)]
+    issues.append(columns.rounding(first.values, b))
     names = first.heading.title or first.name, second.heading.title or second.name
     contents = f"{len(b):,} pairs from {first.name} and {second.name}"
     notes = second._replace(skipped={}).notes()
-    return Experiment((differences,), None, first, *names, contents, notes, doubts)
+    return Experiment((differences,), None, first, *names, contents, notes, issues)

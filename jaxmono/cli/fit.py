@@ -175,12 +175,12 @@ def _say(sample: Sample, report: dict[str, Any]) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         plots.require_matplotlib()
-    with on_host(), choices.gathered_warnings() as doubts:
+    with on_host(), choices.gathered_warnings() as issues:
         sample = sample_of(arguments)
         notes = choices.noted(*sample.column.notes(), *sample.notes)
         report = _report(sample, arguments)
     if arguments.json:
-        plainly = {key: None if value is None else _in_json(value) for key, value in report.items()}
-        print(json.dumps(plainly | choices.account(sample.column) | {"warnings": doubts + notes}))
+        listed = {key: None if value is None else _in_json(value) for key, value in report.items()}
+        print(json.dumps(listed | choices.account(sample.column) | {"warnings": issues + notes}))
     else:
         _say(sample, report)

@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = str(error)
         if isinstance(error, OSError) and error.strerror:
             message = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
-        choices.note(f"error: {' '.join(message.split())}")
+        choices.note(f"error: {choices.in_flags(' '.join(message.split()))}")
         return 2
     except KeyboardInterrupt:
         choices.note("interrupted")

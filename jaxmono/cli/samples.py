@@ -11,7 +11,7 @@ import numpy as np
 from jaxmono.cli import choices
 from jaxmono.cli.categories import Category, categories, listed, standard
 from jaxmono.cli.reading import Column, read_columns
-from jaxmono.cli.reading.cells import ANSWERS, TRUTHS, is_missing, plain
+from jaxmono.cli.reading.cells import ANSWERS, TRUTHS, is_missing, simplified
 from jaxmono.core.containers import warn
 from jaxmono.data_checks import samples, times
 
@@ -52,7 +52,7 @@ def _value_that_ends(words: Column, found: list[Category], given: str) -> str:
             f"row {odd[0].row}: {words.name} is {odd[0].name}, and not 0 or 1. Say which value"
             f" means that a wait ended, as in {options}."
         )
-    if _SAYS_CENSORED.search(plain(words.heading.title)):
+    if _SAYS_CENSORED.search(simplified(words.heading.title)):
         warn(
             f"In {words.name}, 1 was read as a wait that ended, but the heading suggests that it"
             f" means censored. If it does, pass --observed {given}=0."

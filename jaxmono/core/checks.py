@@ -43,7 +43,9 @@ def from_objects(name: str, array: Any) -> np.ndarray:
         return array.astype("M8[us]")
     if not all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in kinds):
         return array
-    return plain if (plain := np.array(array.tolist())).dtype != object else array.astype(float)
+    return (
+        inferred if (inferred := np.array(array.tolist())).dtype != object else array.astype(float)
+    )
 
 
 def real_array(name: str, values: Any) -> np.ndarray:
@@ -134,9 +136,11 @@ def require_scalar(
     name: str, value: Any, holds: Callable[[Any], Any], remedy: str, rounded: bool = True
 ) -> None:
     """`require` for a setting that is one number, and that JAX will have `rounded`."""
-    # A plain number that passes in both precisions needs none of the slower checks below.
-    is_plain = type(value) in (int, float) and (1e-30 < abs(value) < 1e30 or value in (0, math.inf))
-    if is_plain and holds(value) and (not rounded or holds(np.float32(value))):
+    # A Python number that passes in both precisions needs none of the slower checks below.
+    is_simple = type(value) in (int, float) and (
+        1e-30 < abs(value) < 1e30 or value in (0, math.inf)
+    )
+    if is_simple and holds(value) and (not rounded or holds(np.float32(value))):
         return
     if np.ndim(value) != 0:
         raise ValueError(

@@ -28,13 +28,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     text = printable(message)
-    # Text that needs no escape is passed as it is, so that a `Doubt` keeps its reason.
+    # Text that needs no escape is passed as it is, so that a `DataIssue` keeps its reason.
     warnings.warn(message if text == message else text, category, stacklevel=level)
 
 
 def _masked(values: Any) -> int:
     if isinstance(values, list | tuple) and values:
-        # A long list of plain numbers is passed over quickly.
+        # A long list of Python numbers is passed over quickly.
         nested = {*map(type, values)} - {float, int}
         return sum(map(_masked, values)) if nested else 0
     return int(np.ma.count_masked(values)) if isinstance(values, np.ma.MaskedArray) else 0

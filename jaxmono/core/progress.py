@@ -16,7 +16,7 @@ def progress_bar(
         yield lambda _: None
         return
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that a notebook lacks widgets, and so gets plain text
+        warnings.simplefilter("ignore")  # that a notebook lacks widgets, and so gets text
         from tqdm.auto import tqdm
     # A log file gets few lines.
     seconds = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10

@@ -40,14 +40,18 @@ def warn_of_values(
     """Warn of streams [..., n] that were `given`, and have been made into a JAX array.
 
     Every stream is searched for zeros. The other checks take the first stream, or else one that
-    begins in sorted order. The `outcome` of the test is as for `Record.doubts`.
+    begins in sorted order. The `outcome` of the test is as for `Record.issues`.
     """
     if not (is_readable(array) and array.size):
         return
     streams = within_reach(array).reshape(-1, array.shape[-1])
-    # Of one plain stream only zeros and order are in question, and there is a quick way to tell.
-    is_plain = (kind, lag, len(streams)) == ("p-values", 1, 1) and times.time_index(given) is None
-    if is_plain and extremes(streams)[0] > 0 and diagnostics.looks_shuffled(np.asarray(streams[0])):
+    # For one stream of p-values with no times, a quick look at zeros and order is enough.
+    is_simple = (kind, lag, len(streams)) == ("p-values", 1, 1) and times.time_index(given) is None
+    if (
+        is_simple
+        and extremes(streams)[0] > 0
+        and diagnostics.looks_shuffled(np.asarray(streams[0]))
+    ):
         return
     rounded = not is_concrete(resolution) or bool(resolution)
     index = _most_sorted(streams) if len(streams) > 1 else 0
@@ -55,12 +59,12 @@ def warn_of_values(
     record.add(np.asarray(streams[index]), 0, rounded=True)
     if (labels := times.labels_of(given, None, streams.size)) is not None:
         record.add_times(labels, np.ones(streams.size, bool), 0)
-    doubts = [(index, doubt) for doubt in record.doubts(**outcome).values()]
+    issues = [(index, issue) for issue in record.issues(**outcome).values()]
     if not rounded and (found := _decisive(streams, given, kind)):
-        doubts.insert(0, (found[0], values.zeros_among(found[1], kind)))
-    for index, doubt in doubts:
+        issues.insert(0, (found[0], values.zeros_among(found[1], kind)))
+    for index, issue in issues:
         place = ", ".join(map(str, np.unravel_index(index, array.shape[:-1]) if index else [0]))
-        warn(f"In stream [{place}]: {doubt}" if len(streams) > 1 else str(doubt), DataWarning)
+        warn(f"In stream [{place}]: {issue}" if len(streams) > 1 else str(issue), DataWarning)
 
 
 def warn_of_zeros(given: Any, array: Array, resolution: Any) -> None:
@@ -76,5 +80,5 @@ def warn_of_times(scores: Any) -> None:
     if (index := times.time_index(scores)) is not None:
         record = Record("scores", 1)
         record.add_times(times.labels_of(scores, None, len(index)), np.ones(len(index), bool), 0)
-        if doubt := record.doubts().get("times"):
-            warn(str(doubt), DataWarning)
+        if issue := record.issues().get("times"):
+            warn(str(issue), DataWarning)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmono.core.containers import warn
 from jaxmono.core.numerics import is_readable, is_remote, within_reach
 from jaxmono.data_checks import diagnostics, times
-from jaxmono.data_checks.issues import DataWarning, Doubt
+from jaxmono.data_checks.issues import DataIssue, DataWarning
 
 # Of evidence, for each kind of fault. True coins give that much about once in 30,000 calls.
 _NATS = 8.6
@@ -17,24 +17,24 @@ _MOST_VALUES = 2**20  # of a batch, whose first streams are looked at
 _GROWTH = 1.05  # from one length at which the first rows are compared with their share to the next
 _PARTS = 8  # of a stream, between which its share of heads may have changed
 _MOST_DATED = 2**17  # rows whose times are read
-_REORDER = "put them in the order in which they came, or else shuffle them (--shuffle)."
-_EACH_SHARE = "If the design changed the share on the way, pass each row's share (--share COLUMN)."
-GROUPED = Doubt(
+_REORDER = "put them in the order in which they came, or else shuffle them."
+_EACH_SHARE = "If the design changed the share on the way, pass each row's share."
+GROUPED = DataIssue(
     "The rows are sorted or grouped by arm, so the level does not hold. If they were merely sorted,"
     f" and every row had the same chance of treatment, {_REORDER}",
     "the rows are sorted or grouped by arm",
 )
-RAMP = Doubt(
+RAMP = DataIssue(
     "The share that is treated changes along the rows or their dates, so the level does not hold"
     f" in any order of the rows. {_EACH_SHARE}",
     "the share that is treated changes",
 )
-_ALTERNATING = Doubt(
+_ALTERNATING = DataIssue(
     "The arms take turns, so no coin chose them and the level is not guaranteed. If neighbouring"
-    " rows are pairs, put them side by side and use paired_test (--against).",
+    " rows are pairs, put them side by side and use paired_test.",
     "the arms take turns",
 )
-_SORTED = Doubt(
+_SORTED = DataIssue(
     f"The rows are sorted by outcome, which can hide an effect or reverse it. So {_REORDER}",
     "the rows are sorted by outcome",
 )
@@ -43,7 +43,7 @@ _DRIFTING = (
     " outcomes drift along the rows. The interval was stretched to reach it, and its level does not"
     " hold. The test's own level is not affected by drift."
 )
-_IN_RUNS = Doubt(
+_IN_RUNS = DataIssue(
     "Positive and negative differences come in runs, so the level does not hold. If neighbouring"
     " pairs are related, as in a time series, keep only pairs that are far enough apart to be"
     f" independent. If the rows were merely sorted, {_REORDER}",
@@ -83,7 +83,7 @@ def _disorder(heads: np.ndarray, nats: float) -> tuple[np.ndarray, np.ndarray, n
     return (in_runs | changes) & ~is_ramp, is_ramp, is_chained & (switches > 0.9 * n)
 
 
-def ramp(treated: np.ndarray, outcomes: np.ndarray, labels: np.ndarray | None) -> Doubt | None:
+def ramp(treated: np.ndarray, outcomes: np.ndarray, labels: np.ndarray | None) -> DataIssue | None:
     """Whether the share of arms [n] changes with their times, or with none along the rows.
 
     Shuffling the rows hides that from `warn_of_arms`, but does not restore the level.
@@ -114,12 +114,12 @@ def _streams(array: Any) -> tuple[np.ndarray, float] | None:
     return np.asarray(rows), _NATS + math.log(len(rows))
 
 
-def _warn(found: np.ndarray, doubt: str) -> None:
+def _warn(found: np.ndarray, issue: str) -> None:
     """Warn of the first stream of [m] in which a fault was found."""
     if found.any():
         place = f"In stream {found.argmax()}: " * (len(found) > 1)
-        text = place + doubt
-        warn(Doubt(text, doubt.reason) if isinstance(doubt, Doubt) else text, DataWarning)
+        text = place + issue
+        warn(DataIssue(text, issue.reason) if isinstance(issue, DataIssue) else text, DataWarning)
 
 
 def _drift(heads: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,17 +162,17 @@ def warn_of_arms(treated: Any, share: Any) -> None:
     far = _log_likelihood(totals, n) - _log_likelihood(totals, n, means) > nats
     text = (
         f"{totals[far.argmax()]:,} of {n:,} rows are treated, which is far from the share of"
-        f" {means[far.argmax()]:g}, so the level does not hold. Pass the share (--share) that the"
+        f" {means[far.argmax()]:g}, so the level does not hold. Pass the share that the"
         " design fixed, or find out why rows of one arm were lost."
     )
-    _warn(far, Doubt(text, "the split is far from the stated share"))
+    _warn(far, DataIssue(text, "the split is far from the stated share"))
     evidence, counts = _drift(heads, shares)
     first = (drifts := (evidence > nats) & ~(far | grouped | ramped)).argmax()
     text = (
         f"{heads[first, : counts[first]].sum():,} of the first {counts[first]:,} rows are treated,"
         f" which is far from the stated share, so the level does not hold. {_EACH_SHARE}"
     )
-    _warn(drifts, Doubt(text, "the first rows did not have the stated share"))
+    _warn(drifts, DataIssue(text, "the first rows did not have the stated share"))
 
 
 def warn_of_drift(win_share: Any, win_interval: Any) -> None:

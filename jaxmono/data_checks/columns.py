@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmono.core.containers import warn
-from jaxmono.data_checks.issues import DataWarning, Doubt
+from jaxmono.data_checks.issues import DataIssue, DataWarning
 
 
 def warn_if_misaligned(**columns: Any) -> None:
@@ -25,20 +25,20 @@ def warn_if_misaligned(**columns: Any) -> None:
             )
 
 
-def repeats(ids: np.ndarray, name: str) -> Doubt | None:
+def repeats(ids: np.ndarray, name: str) -> DataIssue | None:
     """Whether a unit has several rows, by their ids [n] as bytes."""
     found, counts = np.unique(ids[~np.isin(ids, [b"", b"NA"])], return_counts=True)
     if not (is_repeated := counts > 1).any():
         return None
     first = found[is_repeated.argmax()].decode(errors="replace")
-    return Doubt(
+    return DataIssue(
         f'In {name}, {is_repeated.sum():,} of {len(found):,} ids repeat, such as "{first}". Rows of'
         " one unit are not independent, so the level does not hold. Give each unit one row.",
         "some units have several rows",
     )
 
 
-def rounding(first: np.ndarray, second: np.ndarray) -> Doubt | None:
+def rounding(first: np.ndarray, second: np.ndarray) -> DataIssue | None:
     """Whether most differences of paired scores [n] come from one being the other, rounded."""
     differ = (first != second) & np.isfinite(first) & np.isfinite(second)
     a, b = first[differ].astype(float), second[differ].astype(float)
@@ -53,7 +53,7 @@ def rounding(first: np.ndarray, second: np.ndarray) -> Doubt | None:
         )
         if not (2 * in_float32.sum() > len(a) or any(in_decimals)):
             return None
-    return Doubt(
+    return DataIssue(
         "The two columns differ mostly by rounding, as they do if one was saved in float32 or with"
         " fewer decimals. The test counts a difference of any size, so round both alike first.",
         "the columns differ only by rounding",

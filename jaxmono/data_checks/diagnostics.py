@@ -6,13 +6,13 @@ import math
 import numpy as np
 
 from jaxmono.core.ranks import best_split, mid_ranks, normal_scores
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 
 _SAMPLE = 50_000  # values that are looked at together
 # A stream in random order passes any one of these tests less than once in 100,000 times.
 _DEVIATIONS, _NATS = 6.0, 14.0
-# The rank correlation with time of two runs that do not overlap, as a plain change gives.
-_PLAIN_CHANGE = 0.866
+# The rank correlation with time of two runs that do not overlap, as a sharp change gives.
+_SHARP_CHANGE = 0.866
 _MOST_CUTS = 200
 _SHORT = 4096
 
@@ -29,7 +29,7 @@ def _in_blocks(values: np.ndarray, never_falls: bool) -> bool:
     if not cuts.size:
         return False
     surprise = _log_orders(np.diff(cuts, prepend=0, append=n))
-    # A plain change makes one such cut by itself.
+    # A sharp change makes one such cut by itself.
     middle = cuts[abs(2 * cuts - n).argmin()]
     beyond_one = surprise - _log_orders(np.array([middle, n - middle]))
     return surprise > _NATS and (beyond_one > _NATS - 4 or never_falls)
@@ -50,7 +50,7 @@ def _rises(values: np.ndarray) -> bool:
     if 4 * np.count_nonzero(values[n - half :] < values[:half]) > half:
         return False  # The ranks cannot follow the time closely, so they need not be found.
     ranks, times = mid_ranks(values) - 0.5, np.arange(n) - (n - 1) / 2
-    least = max(0.9, _PLAIN_CHANGE + 0.8 / math.sqrt(n))
+    least = max(0.9, _SHARP_CHANGE + 0.8 / math.sqrt(n))
     return bool(ranks @ times > least * math.sqrt((ranks @ ranks) * (times @ times)))
 
 
@@ -101,9 +101,9 @@ def sorted_order(values: np.ndarray) -> str | None:
 
 
 def autocorrelation(values: np.ndarray, lag: int, rejected: bool) -> float | None:
-    """The rank correlation of values `lag` apart, if it is plainly positive.
+    """The rank correlation of values `lag` apart, if it is clearly positive.
 
-    Too short a lag is a likely cause of a rejection, and a short series can never show it plainly.
+    Too short a lag is a likely cause of a rejection, and a short series can never show it clearly.
     So once a test has `rejected`, much less is enough.
     """
     enough = len(values) >= lag + 10 if rejected else len(values) > 30 * lag
@@ -117,7 +117,7 @@ def autocorrelation(values: np.ndarray, lag: int, rejected: bool) -> float | Non
     return float(found) if found > max(least, 0.1) else None
 
 
-def _plain_shifts(scores: np.ndarray) -> list[int]:
+def _clear_shifts(scores: np.ndarray) -> list[int]:
     cuts, pending = list[int](), [(0, len(scores))]
     while pending and len(cuts) < _MOST_CUTS:
         first, end = pending.pop(0)
@@ -142,16 +142,16 @@ def _steady_drift(scores: np.ndarray, places: np.ndarray | list[int]) -> float:
     return np.sign(moves.sum()) * (smooth < stepped * (1 + 8 * len(moves) / len(scores)))
 
 
-def dependence(scores: np.ndarray, cuts: np.ndarray | None = None) -> Doubt | None:
+def dependence(scores: np.ndarray, cuts: np.ndarray | None = None) -> DataIssue | None:
     """Whether the scores trend or follow each other even between their shifts of level.
 
-    The shifts come after `cuts` scores. If none are given, the plainest are found.
+    The shifts come after `cuts` scores. If none are given, the clearest are found.
     """
     skipped = max(0, len(scores) - _SAMPLE)
     scores = scores[skipped:]
     if len(scores) < 30:
         return None
-    places = _plain_shifts(scores) if cuts is None else cuts[cuts > skipped] - skipped
+    places = _clear_shifts(scores) if cuts is None else cuts[cuts > skipped] - skipped
     count = following = slope = slope_variance = 0.0
     for part in np.split(scores, places):
         if len(part) > 2 and (part != part[0]).any():
@@ -168,12 +168,12 @@ def dependence(scores: np.ndarray, cuts: np.ndarray | None = None) -> Doubt | No
         else _steady_drift(scores, places)
     ):
         way = "upward" if drift > 0 else "downward"
-        return Doubt(
+        return DataIssue(
             f"The scores trend {way}. {consequence}: monitor their differences or residuals."
         )
     if abs(following) > max(4.5 * math.sqrt(count), 0.1 * count):
         remedy = "residuals, or the means of blocks" if following > 0 else "one series at a time"
-        return Doubt(
+        return DataIssue(
             f"The scores are autocorrelated, by about {following / count:.2f} at lag 1."
             f" {consequence}: monitor {remedy}."
         )

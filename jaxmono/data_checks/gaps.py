@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 
 # A run is long from this many values, if so many would seldom be missing together by chance.
 _LONG, _LONG_AT_THE_END, _CHANCE = 20, 3, 1e-3
@@ -32,14 +32,14 @@ class Gaps(NamedTuple):
         """The chance of so long a run of missing values here, given their share elsewhere."""
         return ((self.missing - run + 1) / (self.missing - run + present + 2)) ** run
 
-    def doubt(self, present: int) -> Doubt | None:
+    def issue(self, present: int) -> DataIssue | None:
         advice = (
             "and the verdict says nothing of them. If a run diverged or a sensor failed, that is"
             " itself a change."
         )
         if self.trailing >= _LONG_AT_THE_END and self._chance(self.trailing, present) < _CHANCE:
-            return Doubt(f"The last {self.trailing:,} rows are missing, {advice}")
+            return DataIssue(f"The last {self.trailing:,} rows are missing, {advice}")
         if self.longest >= _LONG and self._chance(self.longest, present) * (present + 1) < _CHANCE:
             place = f"{self.longest:,} rows in a row are missing before observation {self.before}"
-            return Doubt(f"{place}, {advice}", at=[self.before])
+            return DataIssue(f"{place}, {advice}", at=[self.before])
         return None

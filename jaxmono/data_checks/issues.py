@@ -15,13 +15,13 @@ class DataWarning(UserWarning):
     """
 
 
-class Doubt(str):
+class DataIssue(str):
     """The sentences of a warning."""
 
     reason: str | None  # a few words for why not to trust the verdict, if it goes that far
     observations: tuple[int, ...]  # those that it names, counted from 1
 
-    def __new__(cls, text: str, reason: str | None = None, at: Iterable[int] = ()) -> "Doubt":
-        doubt = super().__new__(cls, text)
-        doubt.reason, doubt.observations = reason, tuple(map(int, at))
-        return doubt
+    def __new__(cls, text: str, reason: str | None = None, at: Iterable[int] = ()) -> "DataIssue":
+        issue = super().__new__(cls, text)
+        issue.reason, issue.observations = reason, tuple(map(int, at))
+        return issue

@@ -58,7 +58,7 @@ def _misfit(z: np.ndarray, null: NormalDist, share: float) -> str | None:
     return None
 
 
-def _doubt(z: Any, centre: Any, scale: Any, share: Any, window: Window) -> str | None:
+def _issue(z: Any, centre: Any, scale: Any, share: Any, window: Window) -> str | None:
     """The first fault of tables [m, n], whose fits are [m]."""
     if ((np.asarray(z.min(axis=-1)) >= 0) & (centre < 2 * scale)).any():
         return "No z is negative. If these are p-values or sizes, pass signed z-scores."
@@ -67,8 +67,8 @@ def _doubt(z: Any, centre: Any, scale: Any, share: Any, window: Window) -> str |
         if spare := int(window.spare_zeros[i]):
             table = np.delete(table, np.flatnonzero(table == 0)[:spare])
         null = NormalDist(float(centre[i]), float(scale[i]))
-        if i == 0 and (doubt := _misfit(table, null, share[i])):
-            return doubt
+        if i == 0 and (issue := _misfit(table, null, share[i])):
+            return issue
         if share.min() < _LOW_SHARE:
             return (
                 f"The nulls' share comes out as {share.min():.2f}. Well under 0.9, effects are"
@@ -93,5 +93,5 @@ def warn_of_null(z: Any, centre: Any, scale: Any, share: Any, window: Window) ->
             " data do. The null and its share were fitted without them.",
             DataWarning,
         )
-    if doubt := _doubt(z.reshape(-1, z.shape[-1]), centre, scale, share, window):
-        warn(doubt, DataWarning)
+    if issue := _issue(z.reshape(-1, z.shape[-1]), centre, scale, share, window):
+        warn(issue, DataWarning)

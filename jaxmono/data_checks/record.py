@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmono.data_checks import diagnostics, times, values
 from jaxmono.data_checks.gaps import Gaps
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 
 _FEW, _MANY = 4096, 50_000  # items that a sample keeps of each part, for p-values and for scores
 _WAITING = 1000  # short pieces that may wait to be joined
@@ -106,7 +106,7 @@ class Record:
             self.times.add(block, seen, len(block))
             seen += len(block)
 
-    def _order(self) -> Doubt | None:
+    def _order(self) -> DataIssue | None:
         (places, sample), size, stride = self.values.kept(), self.values.size, self.values.stride
         if len(places) == 0 or places[-1] - places[0] < len(places):
             return values.order(sample[:: self._lag], self._kind)
@@ -115,10 +115,10 @@ class Record:
             sample[places < size][:: self._lag], self._kind
         )
 
-    def doubts(
+    def issues(
         self, rejected: bool = False, fault: str = "", change_times: np.ndarray | None = None
-    ) -> dict[str, Doubt]:
-        """Every doubt, by its topic.
+    ) -> dict[str, DataIssue]:
+        """Every issue, by its topic.
 
         Some depend on the outcome: whether the test has `rejected`, the forecasts' `fault` if so,
         and the `change_times` that a search has found.
@@ -130,7 +130,7 @@ class Record:
         found = {
             "zeros": values.zeros(*zeros, sample, self._kind) if self.decisive else None,
             "code": next(filter(None, codes), None),
-            "gaps": self.gaps.doubt(n),
+            "gaps": self.gaps.issue(n),
             "times": times.out_of_order(*self.times.kept(), in_time or self._of_changes),
             "order": self._order(),
         }
@@ -140,7 +140,7 @@ class Record:
         if self._of_changes:
             cuts = None if change_times is None else change_times - (n - len(latest))
             found["dependence"] = diagnostics.dependence(latest, cuts)
-        return {topic: doubt for topic, doubt in found.items() if doubt}
+        return {topic: issue for topic, issue in found.items() if issue}
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The record, for a file."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmono.core.containers import warn
-from jaxmono.data_checks.issues import DataWarning, Doubt
+from jaxmono.data_checks.issues import DataIssue, DataWarning
 
 WIDTH = 48  # bytes of a label that are kept
 BLOCK = 2**18  # labels that are read at once
@@ -149,7 +149,7 @@ def as_numbers(labels: np.ndarray) -> np.ndarray | None:
     return min(readings, key=lambda times: int((np.diff(times) < 0).sum()), default=None)
 
 
-def out_of_order(places: np.ndarray, labels: np.ndarray, in_time: bool) -> Doubt | None:
+def out_of_order(places: np.ndarray, labels: np.ndarray, in_time: bool) -> DataIssue | None:
     """Whether the times of the observations at some places go back or repeat.
 
     A table of p-values often has dates that play no part in its test. So unless the test is known
@@ -168,13 +168,13 @@ def out_of_order(places: np.ndarray, labels: np.ndarray, in_time: bool) -> Doubt
         if many_repeat and not backward:
             cause = "the table may hold several series"
             text = f"{step} The times or steps start again, so {cause}. Monitor one of them."
-            return Doubt(text, cause, [places[at]])
+            return DataIssue(text, cause, [places[at]])
         newest = ": the newest is first" if backward else ""
         text = f"{step} The rows are not in order of time{newest}. Sort them by time."
-        return Doubt(text, "the rows are not in order of time", [places[at]])
+        return DataIssue(text, "the rows are not in order of time", [places[at]])
     if in_time and many_repeat and repeated > 2:
         at = (steps == 0).argmax() + 1
-        return Doubt(
+        return DataIssue(
             f"The times repeat, as {labels[at].decode(errors='ignore')} does at observation"
             f" {places[at]}. If the table holds several series, monitor one of them.",
             at=[places[at]],

@@ -1,11 +1,11 @@
-"""Doubts about a stream's values. Each names its remedy for Python and for the command."""
+"""Issues about a stream's values."""
 
 import re
 
 import numpy as np
 
 from jaxmono.data_checks import diagnostics
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 
 NAMED = 5  # decisive values whose places a warning gives
 _MOST_WEIGHED = 100_000  # values from which a resolution is guessed
@@ -27,15 +27,15 @@ def _likely_resolution(p: np.ndarray) -> float | None:
     return max(fits, default=None) if some.size > 1 else None
 
 
-def zeros(first: list[int], count: int, sample: np.ndarray, kind: str) -> Doubt:
+def zeros(first: list[int], count: int, sample: np.ndarray, kind: str) -> DataIssue:
     """About `count` decisive values, of which these observations are the first few."""
     listed = ", ".join(map(str, first)) + f" and {count - len(first):,} more" * (count > len(first))
     place = f"Observation {listed} is" if count == 1 else f"Observations {listed} are"
     what, exact = ("PIT value", "0, 0.5 or 1") if kind == "pit" else ("p-value", "0")
-    remedy = "resolution (--resolution) as their last digit's size, or 1 / B"
+    remedy = "resolution as their last digit's size, or 1 / B"
     if step := _likely_resolution(sample):
-        remedy = f"resolution={step:.10g} (--resolution {step:.10g})"
-    return Doubt(
+        remedy = f"resolution={step:.10g}"
+    return DataIssue(
         f"{place} exactly {exact}, and one such {what} can decide the result. If the values were"
         f" rounded, or are b / B from {'an ensemble' if kind == 'pit' else 'permutations'}, pass"
         f" {remedy}.",
@@ -44,67 +44,67 @@ def zeros(first: list[int], count: int, sample: np.ndarray, kind: str) -> Doubt:
     )
 
 
-def zeros_among(stream: np.ndarray, kind: str) -> Doubt:
+def zeros_among(stream: np.ndarray, kind: str) -> DataIssue:
     places = 1 + np.flatnonzero(is_decisive(stream, kind))
     return zeros(places[:NAMED].tolist(), len(places), stream, kind)
 
 
-def counts(fault: str) -> Doubt | None:
+def counts(fault: str) -> DataIssue | None:
     """Whether forecasts were rejected for a fault that true forecasts of counts would show."""
     if fault not in ("too low", "too wide", "light tails", "right skew"):
         return None
-    return Doubt(
+    return DataIssue(
         f"True forecasts of counts, or of any discrete outcome, can get the fault {fault!r}"
         " if the PIT value is F(y), a midpoint or a mid-rank. In that case randomise it: take"
         " F(y - 1) + V (F(y) - F(y - 1)), with V drawn uniformly from [0, 1] for each row."
     )
 
 
-def order(values: np.ndarray, kind: str) -> Doubt | None:
+def order(values: np.ndarray, kind: str) -> DataIssue | None:
     if (way := diagnostics.sorted_order(values)) is None:
         return None
     remedy = "Unless they truly trend that steadily, put the rows back in the order of time."
     if kind == "p-values":
         remedy = (
             "A sorted table is no stream, and even null p-values then give a false verdict."
-            " Shuffle them (--shuffle)."
+            " Shuffle them."
         )
     what = "PIT values" if kind == "pit" else kind
     text = f"The {what} are sorted in {way} order, or nearly so. {remedy}"
-    return Doubt(text, "the column is sorted")
+    return DataIssue(text, "the column is sorted")
 
 
-def overlap(values: np.ndarray, lag: int, rejected: bool) -> Doubt | None:
+def overlap(values: np.ndarray, lag: int, rejected: bool) -> DataIssue | None:
     """For values that are known to be in the order of time: whether the lag is too short."""
     if (following := diagnostics.autocorrelation(values, lag, rejected)) is None:
         return None
-    return Doubt(
+    return DataIssue(
         f"The values are autocorrelated, by about {following:.2f} at lag {lag}. If each forecast"
-        " or window spans H rows, the level holds only with lag=H (--lag H).",
+        " or window spans H rows, the level holds only with lag=H.",
         "the rows may overlap",
     )
 
 
-def codes_among(values: np.ndarray) -> list[Doubt]:
+def codes_among(values: np.ndarray) -> list[DataIssue]:
     """`code` for both extremes of a whole column."""
-    sample, doubts = values[:: 1 + len(values) // _MOST_WEIGHED], []
+    sample, issues = values[:: 1 + len(values) // _MOST_WEIGHED], []
     for extreme in np.unique([values.min(), values.max()]):
         places = np.flatnonzero(values == extreme)
-        doubts.append(code(float(extreme), len(places), int(places[0]) + 1, sample))
-    return list(filter(None, doubts))
+        issues.append(code(float(extreme), len(places), int(places[0]) + 1, sample))
+    return list(filter(None, issues))
 
 
-def code(extreme: float, count: int, first: int, sample: np.ndarray) -> Doubt | None:
+def code(extreme: float, count: int, first: int, sample: np.ndarray) -> DataIssue | None:
     """Whether the least or the greatest score is a usual code for none, far from all the rest."""
     if not _CODE.fullmatch(text := f"{extreme:.15g}"):
         return None
     rest = np.unique(sample[sample != extreme])
     if len(rest) <= 2 or not abs(rest - extreme).min() > max(np.ptp(rest), 1):
         return None
-    return Doubt(
+    return DataIssue(
         f"The value {text} comes {count:,} time{'s' * (count > 1)}, first as observation {first},"
-        " and is far from all the others. If it stands for a missing value, drop it"
-        f" (--missing {text}).",
+        " and is far from all the others. If it stands for a missing value, drop every"
+        f" {text}.",
         f"{text} may stand for a missing value",
         [first],
     )

@@ -20,8 +20,8 @@ def stated_support(source: Any) -> tuple[Any, Any] | None:
         support = low, getattr(support, "upper_bound", math.inf)
     if not isinstance(support, tuple | list):
         return None
-    is_plain = all(isinstance(end, int | float) for end in support)
-    return UNIT if is_plain and tuple(support) == UNIT else tuple(support)
+    is_simple = all(isinstance(end, int | float) for end in support)
+    return UNIT if is_simple and tuple(support) == UNIT else tuple(support)
 
 
 class _Foreign(Density):

@@ -87,7 +87,7 @@ def mix(parts: Sequence[Any], log_weights: Array) -> Histogram:
     jumps = [jnp.array([0, 1], log_weights.dtype), *(j for part in parts for j in part._jumps())]
     wide = np.result_type(*(jump.dtype for jump in jumps))
     edges = jnp.sort(jnp.concatenate([jump.astype(wide) for jump in jumps]))
-    # A fit to rounded values gives an edge to the next bin, unless it is read as a plain histogram.
+    # A fit to rounded values gives an edge to the next bin, unless it is read as a StepDensity.
     parts = [
         StepDensity(p.breakpoints, p.log_heights) if isinstance(p, RoundedSteps) else p
         for p in parts

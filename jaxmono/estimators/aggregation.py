@@ -6,11 +6,11 @@ from jax import Array
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.densities.histogram import Histogram, is_calibrator
 from jaxmono.estimators import weights
-from jaxmono.estimators.builtin import Guarded, State
+from jaxmono.estimators.builtin import BuiltinEstimator, State
 from jaxmono.experts.table import ExpertTable
 
 
-class ExpertAggregation(Guarded):
+class ExpertAggregation(BuiltinEstimator):
     """Average the experts, each weighted by its prior times its likelihood so far.
 
     On every stream its loss is within log(1 / prior weight) of each expert's. The state has
@@ -64,5 +64,5 @@ class ExpertAggregation(Guarded):
         return weights.aggregate(self.table, state.memory, xs)
 
     def _score_stream(self, x: Array) -> Array:
-        state = Guarded.init(self, dtype=x.dtype)
+        state = BuiltinEstimator.init(self, dtype=x.dtype)
         return weights.aggregate(self.table, state.memory, x, resumes=False)[1] + state.penalty

@@ -12,7 +12,7 @@ from jaxmono.core.containers import along_time
 from jaxmono.core.numerics import LongSum, Values
 from jaxmono.core.pytree import is_ours
 from jaxmono.densities import Density, Histogram, Uniform, histogram, mixture
-from jaxmono.estimators.builtin import Guarded, advanced
+from jaxmono.estimators.builtin import BuiltinEstimator, advanced
 from jaxmono.estimators.interface import Estimator, as_estimator, one_stream, start
 from jaxmono.estimators.parts import parts, warn_of_constants
 from jaxmono.estimators.rescaled import Rescaled
@@ -25,7 +25,9 @@ def _knots(estimator: Estimator, x: Array) -> Array | None:
     A built-in estimator's histograms keep their first breakpoints, and one that stores its data
     adds those.
     """
-    if not all(isinstance(part, Guarded) and is_ours(type(part)) for part in parts(estimator)):
+    if not all(
+        isinstance(part, BuiltinEstimator) and is_ours(type(part)) for part in parts(estimator)
+    ):
         return None
     empty = start(estimator, 0, x.dtype)
     if not isinstance(first := estimator.density(empty), Histogram | Uniform):

@@ -36,7 +36,7 @@ class State(NamedTuple):
         return described(self, self._asdict())
 
 
-class Guarded(Estimator[State]):
+class BuiltinEstimator(Estimator[State]):
     """A built-in estimator. It writes the four hooks below, and this makes its public methods.
 
     One whose state grows with the data also writes the fifth, `_capacity`.
@@ -99,8 +99,8 @@ def counted(count: Array, more: Array | int) -> Array:
     return jnp.minimum(count + more, LAST_COUNT)
 
 
-def _by_hooks(estimator: Estimator) -> TypeGuard[Guarded]:
-    return isinstance(estimator, Guarded) and not estimator._own_methods
+def _by_hooks(estimator: Estimator) -> TypeGuard[BuiltinEstimator]:
+    return isinstance(estimator, BuiltinEstimator) and not estimator._own_methods
 
 
 def advanced(estimator: Estimator, state: Any, xs: Array) -> tuple[Any, Array]:
@@ -138,7 +138,7 @@ def at_usual_length(
     true one and the whole call is one program. If not, it is None. A user's own estimator is never
     shown padding. The streams `beside` x are padded with it, and those in `fixed` are never traced.
     """
-    is_builtin = isinstance(estimator, Guarded) and not has_user_code(estimator)
+    is_builtin = isinstance(estimator, BuiltinEstimator) and not has_user_code(estimator)
     wide, length = lengths.padded(x, 1) if is_builtin else (x, None)
     others = [lengths.padded(each, 1) for each in beside if length is not None]
     if length is None or any(each is None for _, each in others):
@@ -163,7 +163,7 @@ def at_usual_length(
 
 @compiled(static=(0,))
 def _as_one_program(
-    call: tuple[Any, ...], estimator: Guarded, x: Array, n: Array, settings: Any
+    call: tuple[Any, ...], estimator: BuiltinEstimator, x: Array, n: Array, settings: Any
 ) -> Any:
     return call[0](estimator, x, n, *settings, *call[1:])
 
@@ -173,22 +173,24 @@ def until(length: Array | None, bets: Array, filler: float = 0) -> Array:
     return jnp.where(trailing(lengths.counted(bets.shape[-1], length), bets.ndim), bets, filler)
 
 
-def _scores(estimator: Guarded, x: Array, length: Array | None) -> Array:
+def _scores(estimator: BuiltinEstimator, x: Array, length: Array | None) -> Array:
     return _whole_streams(estimator, x)
 
 
-def _whole_streams(estimator: Guarded, x: Array) -> Array:
+def _whole_streams(estimator: BuiltinEstimator, x: Array) -> Array:
     warn_of_constants(estimator, x)
     return batch_scores(type(estimator)._score_stream, estimator, x)
 
 
 @compiled(static=(1, 2))
-def _init(estimator: Guarded, capacity: int | None, dtype: jnp.dtype) -> State:
+def _init(estimator: BuiltinEstimator, capacity: int | None, dtype: jnp.dtype) -> State:
     memory, sound = estimator._start(capacity, dtype)
     return State(memory, jnp.int32(0), jnp.where(sound, 0, jnp.nan).astype(dtype))
 
 
-def _advanced(estimator: Guarded, state: State, xs: Array, penalty: Array) -> tuple[State, Array]:
+def _advanced(
+    estimator: BuiltinEstimator, state: State, xs: Array, penalty: Array
+) -> tuple[State, Array]:
     """Take safe observations [n], and add a penalty [] or [n] to their scores."""
     memory, log_f = estimator._advance(state, at_least_tiny(xs.astype(state.penalty.dtype)))
     state = State(memory, counted(state.seen, xs.size), penalty.ravel()[-1])
@@ -203,7 +205,7 @@ def require_room(capacity: int | None, state: State, more: int) -> None:
         )
 
 
-def _taken(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
+def _taken(estimator: BuiltinEstimator, state: State, x: Array) -> tuple[State, Array]:
     """`update` for a checked observation [], or `extend` for some [n]."""
     require_room(estimator._capacity(state), state, x.size)
     warn_of_constants(estimator, x)
@@ -211,7 +213,7 @@ def _taken(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
 
 
 @compiled(is_step=True)
-def _screened(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]:
+def _screened(estimator: BuiltinEstimator, state: State, x: Array) -> tuple[State, Array]:
     safe, bad = checks.made_safe(x.ravel())
     if (capacity := estimator._capacity(state)) is not None:
         bad |= state.seen + jnp.arange(x.size, dtype=jnp.int32) >= capacity
@@ -221,7 +223,7 @@ def _screened(estimator: Guarded, state: State, x: Array) -> tuple[State, Array]
 
 
 @compiled(is_step=True)
-def _density(estimator: Guarded, state: State) -> Any:
+def _density(estimator: BuiltinEstimator, state: State) -> Any:
     density = estimator._density(state)
     if isinstance(density, histogram.Histogram):
         penalty = state.penalty.astype(density.log_heights.dtype)

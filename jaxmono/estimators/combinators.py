@@ -14,7 +14,7 @@ from jaxmono.core.numerics import LongSum, Values, log_sum_exp
 from jaxmono.densities import Uniform, histogram, mixture
 from jaxmono.densities.histogram import Histogram
 from jaxmono.estimators import weights
-from jaxmono.estimators.builtin import Guarded, State, advanced, counted, stream_scores
+from jaxmono.estimators.builtin import BuiltinEstimator, State, advanced, counted, stream_scores
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.experts.table import ExpertTable
 from jaxmono.kernels.plain.bayes import Scores
@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     log_weights: LongSum  # [members]
 
 
-class Combinator(Guarded):
+class Combinator(BuiltinEstimator):
     """Weights over members: a subclass says how their scores move the weights."""
 
     estimators: tuple[Estimator, ...]

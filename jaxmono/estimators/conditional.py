@@ -14,7 +14,7 @@ from jaxmono.core.numerics import LongSum, Values, as_float
 from jaxmono.core.pytree import Module, static
 from jaxmono.densities import Density
 from jaxmono.estimators import context_tree
-from jaxmono.estimators.builtin import Guarded, State, counted, require_room
+from jaxmono.estimators.builtin import BuiltinEstimator, State, counted, require_room
 from jaxmono.estimators.combinators import blended
 from jaxmono.estimators.interface import Estimator, as_estimator, start
 from jaxmono.estimators.parts import warn_of_constants
@@ -195,7 +195,7 @@ def _density(conditional: Conditional, state: State, covariate: Array) -> Any:
     return blended([conditional.estimator.density(own) for own in each], logs)
 
 
-class GivenLast(Guarded):
+class GivenLast(BuiltinEstimator):
     """A `Conditional` whose covariate is the observation before, and at first 1."""
 
     conditional: Conditional

@@ -36,11 +36,11 @@ class _Overridable(Module):
         ours = [method for kind in cls.__mro__ if is_ours(kind) for method in vars(kind).values()]
         names = "init", "update", "extend", "log_likelihoods"
         cls._own_methods = own = frozenset(n for n in names if getattr(cls, n) not in ours)
-        # A built-in estimator's quick ways would pass those by, so the plain ways take over.
+        # A built-in estimator's quick ways would pass those by, so the default ways take over.
         if "update" in own and "extend" not in own:
-            cls.extend = cls._plain_extend
+            cls.extend = cls._default_extend
         if own and "log_likelihoods" not in own:
-            cls.log_likelihoods = cls._plain_log_likelihoods
+            cls.log_likelihoods = cls._default_log_likelihoods
 
 
 class Estimator(_Overridable, abc.ABC, Generic[StateT]):
@@ -122,7 +122,7 @@ class Estimator(_Overridable, abc.ABC, Generic[StateT]):
         """
         return batch_scores(from_the_start, self, checks.observed_streams(x))
 
-    _plain_extend, _plain_log_likelihoods = extend, log_likelihoods
+    _default_extend, _default_log_likelihoods = extend, log_likelihoods
 
     def _capacity(self, state: StateT) -> int | None:
         """The observations that a state can hold, if that is known to be limited."""

@@ -14,7 +14,7 @@ from jaxmono.core.pytree import static
 from jaxmono.densities.histogram import Histogram, unchecked
 from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import lattice_graph
-from jaxmono.estimators.builtin import Guarded, State
+from jaxmono.estimators.builtin import BuiltinEstimator, State
 from jaxmono.estimators.interface import one_stream
 from jaxmono.estimators.lattice_graph import Graph, Shape
 from jaxmono.kernels.plain.lanes import Part, in_lanes
@@ -25,7 +25,7 @@ _MAX_LISTED = 2**24  # heights that `members` will list
 _NOTHING = -1e30
 
 
-class LatticeAggregation(Guarded):
+class LatticeAggregation(BuiltinEstimator):
     """EA with a uniform prior over a whole net of histograms, without listing them.
 
     The members are all decreasing histograms on `cells` equal cells whose heights are
@@ -59,7 +59,9 @@ class LatticeAggregation(Guarded):
         cells = checks.whole_number("cells", cells, 1)
         resolution = checks.whole_number("resolution", resolution, 1)
         if not checks.is_concrete(lower, upper):
-            raise ValueError("The lattice's bounds fix its shape. Pass plain numbers, not tracers.")
+            raise ValueError(
+                "The lattice's bounds fix its shape. Pass Python numbers, not tracers."
+            )
         # These bounds admit the uniform density, and any others leave the lattice empty.
         checks.require_bounds(lower, upper)
         self._set(cells=cells, resolution=resolution, lower=float(lower), upper=float(upper))

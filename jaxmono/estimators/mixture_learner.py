@@ -6,12 +6,12 @@ from jax import Array
 from jaxmono.core.numerics import Values
 from jaxmono.densities.histogram import Histogram, is_calibrator
 from jaxmono.estimators import weights
-from jaxmono.estimators.builtin import Guarded
+from jaxmono.estimators.builtin import BuiltinEstimator
 from jaxmono.experts import uniforms
 from jaxmono.experts.table import ExpertTable
 
 
-class MixtureLearner(Guarded):
+class MixtureLearner(BuiltinEstimator):
     """Learns one weight for each of some decreasing components, by default uniforms.
 
     Whatever the weights, the mixture decreases and integrates to 1. Aggregation seeks the

@@ -50,7 +50,7 @@ class OnlineGradient(MixtureLearner):
     recompiling.
 
     Args:
-        optimizer: any `optax.GradientTransformation` that can work on a plain vector. The default
+        optimizer: any `optax.GradientTransformation` that can work on a flat vector. The default
             is Adam at the rate 0.5 / sqrt(t + 10).
         components: what to mix, one row each. The default is `experts.uniforms()`.
         log_prior: [components], the first logits. The default is equal weights, but the

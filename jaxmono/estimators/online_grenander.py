@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.densities.histogram import Histogram
-from jaxmono.estimators.builtin import Guarded, State
+from jaxmono.estimators.builtin import BuiltinEstimator, State
 from jaxmono.estimators.parts import HeldConstant
 from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.plain.grenander import fit_sorted
@@ -22,7 +22,7 @@ from jaxmono.runtime.sharding import scan
 _STEPS_PER_REPLAY = 32
 
 
-class OnlineGrenander(Guarded, HeldConstant):
+class OnlineGrenander(BuiltinEstimator, HeldConstant):
     """The maximum-likelihood decreasing density of the past, within [lower, upper].
 
     It starts uniform. Where the fit would be 0 beyond the largest point, its last height

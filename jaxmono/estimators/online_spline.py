@@ -13,7 +13,7 @@ from jaxmono.densities import histogram
 from jaxmono.densities.histogram import Histogram
 from jaxmono.densities.steps import bin_of
 from jaxmono.estimators import spline_model
-from jaxmono.estimators.builtin import LAST_COUNT, Guarded, State
+from jaxmono.estimators.builtin import LAST_COUNT, BuiltinEstimator, State
 from jaxmono.estimators.spline_model import BINS_IN_CELL, CELLS
 from jaxmono.kernels.plain.pooling import pool
 from jaxmono.kernels.plain.spline import Fit, Model, refit
@@ -47,7 +47,7 @@ class _Memory(NamedTuple):
     heights: Array  # [cells]: the prediction's mean on each
 
 
-class OnlineSpline(Guarded):
+class OnlineSpline(BuiltinEstimator):
     """An estimator for smooth densities, with a state of fixed size and nothing to tune.
 
     Its log-density is a cubic spline in a coordinate that reaches down to 1e-30, fitted to cell

@@ -70,10 +70,10 @@ class Rescaled(Estimator[StateT], OnInterval):
         checks.require_stream(unit)
         return self._stretched(log_bets(self.estimator, unit))
 
-    def _plain_extend(self, state: StateT, xs: Values) -> tuple[StateT, Array]:
+    def _default_extend(self, state: StateT, xs: Values) -> tuple[StateT, Array]:
         return scan(lambda state, x: self.update(state, x), state, as_float(along_time("xs", xs)))
 
-    def _plain_log_likelihoods(self, x: Values) -> Array:
+    def _default_log_likelihoods(self, x: Values) -> Array:
         checks.require_stream(self.to_unit(x := along_time("x", x)))
         return over_streams(lambda xs: from_the_start(self, xs), as_float(x))
 

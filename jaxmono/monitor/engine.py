@@ -1,4 +1,4 @@
-"""From a live stream's values to their bets, the standing of the test, and its changes."""
+"""From a live stream's values to their bets, the state of the test, and its changes."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from jaxmono.sequential.draws import Draws, Past
 from jaxmono.sequential.pit import p_values_by_fault
 from jaxmono.sequential.sorted_scores import History, Ranks, exact
 from jaxmono.sequential.testing import lagged_bets
-from jaxmono.sequential.wealth import Standing
+from jaxmono.sequential.wealth import TestState
 
 # Values go through in pieces of these lengths, so that few shapes are ever compiled.
 _PIECES = (262_144, 4096, 64, 1)
@@ -47,7 +47,7 @@ class Engine:
         self._bettors: list[Bettor] = []  # made when they are first needed
         self._sides = settings.sides_by_calibrator
         peaks = [0.0] * sum(self._sides) * (len(self._sides) > 1)
-        self.standing = Standing(0, [0.0] * sum(self._sides) * settings.lag, side_peaks=peaks)
+        self.test_state = TestState(0, [0.0] * sum(self._sides) * settings.lag, side_peaks=peaks)
         self.history, self.past, self.finder = History.of(), Past(), None
         self._ranks = settings.kind == "scores" or settings.run_length is not None
         if self._ranks:
@@ -55,7 +55,7 @@ class Engine:
             self._draws = Draws(key, settings.seed is not None)
         if settings.run_length is not None:
             self.finder = ChangeFinder(settings.run_length, settings.direction, self._draws.seeded)
-        self._plain = settings.kind == "p-values" and settings.lag == 1 and not self._ranks
+        self._is_simple = settings.kind == "p-values" and settings.lag == 1 and not self._ranks
 
     @property
     def bettors(self) -> list[Bettor]:
@@ -65,13 +65,13 @@ class Engine:
         return self._bettors
 
     def take_one(self, p: float) -> bool:
-        """Take a plain p-value by Python's arithmetic, which beats NumPy's, or return False."""
-        now = self.standing
-        if not (self._plain and self._bettors and now.n < (bettor := self._bettors[0]).room):
+        """Take one p-value by Python's arithmetic, which beats NumPy's, or return False."""
+        now = self.test_state
+        if not (self._is_simple and self._bettors and now.n < (bettor := self._bettors[0]).room):
             return False
         state, log_bet = bettor.stepper.one(bettor.states[0], min(p + self.settings.resolution, 1))
         total = now.log_wealths[0] + log_bet
-        self.standing = now.moved(1, [total], total, int(total >= self._goal))
+        self.test_state = now.moved(1, [total], total, int(total >= self._goal))
         bettor.states = [state]
         return True
 
@@ -96,9 +96,9 @@ class Engine:
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """Take all of some values [n] or none of them, and return the log-wealth after each."""
-        lag, standing, history, past = self.settings.lag, self.standing, self.history, self.past
+        lag, test_state, history, past = self.settings.lag, self.test_state, self.history, self.past
         for bettor in self.bettors:
-            bettor.make_room(standing.n + len(values))
+            bettor.make_room(test_state.n + len(values))
         betting: Any = True
         states, paths, searched = [b.states for b in self.bettors], [np.zeros(0)], []
         for piece in _pieces(self._rounded_up(values), lag):
@@ -109,13 +109,13 @@ class Engine:
                 ranked = ranks, draws
                 searched += [(keys, *ranked)] if self.finder else []
             for at, sides in enumerate(self._streams(piece, *ranked)):
-                states[at], logs = self.bettors[at].bet(states[at], sides, standing.n)
+                states[at], logs = self.bettors[at].bet(states[at], sides, test_state.n)
                 bets.append(logs)
-            standing, path = standing.after(self._joined(bets, betting), self._goal, lag)
+            test_state, path = test_state.after(self._joined(bets, betting), self._goal, lag)
             paths.append(path)
         for bettor, after in zip(self.bettors, states, strict=True):
             bettor.states = after
-        self.standing, self.history, self.past = standing, history, past
+        self.test_state, self.history, self.past = test_state, history, past
         for arguments in searched:
             self.finder.update(*arguments)  # type: ignore[union-attr]
         return np.concatenate(paths)
@@ -129,7 +129,7 @@ class Engine:
             ranked = ranks, draws
         pairs = zip(self._calibrators, self._streams(values, *ranked), strict=True)
         bets = [lagged_bets(bettor, jax.device_put(np.stack(p)), lag) for bettor, p in pairs]
-        self.standing, path = self.standing.after(self._joined(bets, betting), self._goal, lag)
+        self.test_state, path = self.test_state.after(self._joined(bets, betting), self._goal, lag)
         if self.finder:
             self.finder.update(exact(values), *ranked)
         return path

@@ -14,12 +14,12 @@ from jaxmono.core.numerics import Values
 from jaxmono.data_checks import times as labelling
 from jaxmono.data_checks.columns import warn_if_misaligned
 from jaxmono.data_checks.gaps import Gaps
-from jaxmono.data_checks.issues import DataWarning, Doubt
+from jaxmono.data_checks.issues import DataIssue, DataWarning
 from jaxmono.data_checks.record import Record
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.monitor import files
 from jaxmono.monitor.engine import Engine
-from jaxmono.monitor.seen_rows import Ledger
+from jaxmono.monitor.seen_rows import SeenRows
 from jaxmono.monitor.settings import Settings
 from jaxmono.runtime.host import on_host
 from jaxmono.sequential import draws
@@ -30,7 +30,7 @@ from jaxmono.sequential.faults import main_fault
 from jaxmono.sequential.pit import Diagnosis
 from jaxmono.sequential.rising import RISING, rises
 from jaxmono.sequential.sorted_scores import History
-from jaxmono.sequential.wealth import Standing
+from jaxmono.sequential.wealth import TestState
 from jaxmono.storage import archive, recipes
 from jaxmono.storage.archive import PathLike
 
@@ -97,10 +97,10 @@ class Monitor:
             kind_of_key = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
             self._calibrator, self._engine = calibrator, Engine(calibrator, settings, kind_of_key)
             warn_if_invalid(calibrator)
-        self._record, self._ledger = Record(kind, settings.lag, bool(run_length)), Ledger()
+        self._record, self._seen_rows = Record(kind, settings.lag, bool(run_length)), SeenRows()
         self._whole: np.ndarray | None = None  # values that were taken with no state kept
         self._path: np.ndarray | None = np.zeros(0)  # or None after a single value
-        self._doubts: dict[str, Doubt] | None = None  # until more data come
+        self._issues: dict[str, DataIssue] | None = None  # until more data come
         self._admitted: _Admitted | None = None
         self._was_refused, self._table_start = False, 0
         self._warned, self.metadata = set[str](), {}
@@ -130,12 +130,12 @@ class Monitor:
     @property
     def n(self) -> int:
         """Observations so far."""
-        return self._engine.standing.n
+        return self._engine.test_state.n
 
     @property
     def log_wealth(self) -> float:
         """The log of the evidence against the null."""
-        return self._engine.standing.log_wealth(self._engine.settings.lag)
+        return self._engine.test_state.log_wealth(self._engine.settings.lag)
 
     @property
     def path(self) -> np.ndarray:
@@ -145,7 +145,7 @@ class Monitor:
     @property
     def log_p_value(self) -> float:
         """The log of `p_value`, which is exact where that is too small for a float."""
-        return -self._engine.standing.peak
+        return -self._engine.test_state.peak
 
     @property
     def p_value(self) -> float:
@@ -160,7 +160,7 @@ class Monitor:
     @property
     def stopping_time(self) -> int:
         """Observations seen when it first did, or -1."""
-        return self._engine.standing.stopping_time
+        return self._engine.test_state.stopping_time
 
     @property
     def diagnosis(self) -> Diagnosis | Change | None:
@@ -169,14 +169,16 @@ class Monitor:
         For PIT values it is what `pit_diagnosis` gives. For scores in "any" direction it has the
         `kind` and the `direction` of the change with the most evidence.
         """
-        standing, settings = self._engine.standing, self._engine.settings
-        if standing.side_peaks:
-            return Change.of(np.argmax(standing.side_peaks))
+        test_state, settings = self._engine.test_state, self._engine.settings
+        if test_state.side_peaks:
+            return Change.of(np.argmax(test_state.side_peaks))
         if settings.kind != "pit":
             return None
         places, pit = self._record.values.kept()
         fault = main_fault(pit, places % self._record.values.stride == 0, settings.resolution)
-        return Diagnosis.of(*(standing.log_wealth(settings.lag, side) for side in range(4)), fault)
+        return Diagnosis.of(
+            *(test_state.log_wealth(settings.lag, side) for side in range(4)), fault
+        )
 
     @property
     def changes(self) -> Changes | None:
@@ -185,31 +187,31 @@ class Monitor:
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the verdict: about the latest table admitted, then the whole stream."""
+        """Reasons to distrust the verdict: from the latest table, and then the whole stream."""
         stop, rows = self.stopping_time if self.rejected else math.inf, self._table_start + 1
-        # A doubt about later rows is no reason to distrust a verdict that came before them.
-        starts = [(doubt, rows) for doubt in self._ledger.doubts()]
+        # An issue about later rows is no reason to distrust a verdict that came before them.
+        starts = [(issue, rows) for issue in self._seen_rows.issues()]
         starts += [(each, min(each.observations, default=0)) for each in self._examined().values()]
-        return [Doubt(d, None, d.observations) if first > stop else d for d, first in starts]
+        return [DataIssue(d, None, d.observations) if first > stop else d for d, first in starts]
 
-    def _examined(self) -> dict[str, Doubt]:
-        if self._doubts is None:
+    def _examined(self) -> dict[str, DataIssue]:
+        if self._issues is None:
             changes, kind = self.changes, self._engine.settings.kind
             fault = getattr(self.diagnosis, "fault", "") if self.rejected else ""
             cuts = None if changes is None else changes.change_times
             rising = (
                 {"calibrator": RISING} if kind == "p-values" and rises(self._calibrator) else {}
             )
-            self._doubts = rising | self._record.doubts(self.rejected, fault, cuts)
-        return self._doubts
+            self._issues = rising | self._record.issues(self.rejected, fault, cuts)
+        return self._issues
 
     def _look(self) -> None:
-        """Raise a Python warning for each kind of doubt that has not had one."""
+        """Raise a Python warning for each kind of issue that has not had one."""
         self._next_look = max(2 * self.n, _FIRST_LOOK)
-        for topic, doubt in self._examined().items():
+        for topic, issue in self._examined().items():
             if topic not in self._warned:
                 self._warned.add(topic)
-                warn(str(doubt), DataWarning)
+                warn(str(issue), DataWarning)
 
     def update(self, values: Values, *, last: bool = False) -> bool:
         """Take one value or a sequence.
@@ -224,7 +226,7 @@ class Monitor:
         Returns:
             `rejected`.
         """
-        seen, record, self._was_refused = self._engine.standing.n, self._record, True
+        seen, record, self._was_refused = self._engine.test_state.n, self._record, True
         if isinstance(values, float) and 0 < values <= 1 and self._engine.take_one(values):
             record.values.add(values, seen, 1)
             self._path = None
@@ -240,7 +242,7 @@ class Monitor:
             urgent = (record.decisive and not decisive) or self.rejected != rejected
             if self._note_index(values, seen) or urgent:
                 self._next_look = 0
-        self._doubts, self._was_refused, now = None, False, self._engine.standing
+        self._issues, self._was_refused, now = None, False, self._engine.test_state
         if now.n >= self._next_look:
             self._look()
         return now.stopping_time > 0
@@ -317,12 +319,10 @@ class Monitor:
         array = _one_stream(values)
         labels = labelling.labels_of(values, times, len(array))
         if overlap and labels is None:
-            raise ValueError(
-                "overlap=True (--overlap yes) matches rows by their times, but there are none."
-            )
+            raise ValueError("overlap=True matches rows by their times, but there are none.")
         self._forget_refused()
         places, record = np.asarray(missing, np.int64), self._record
-        new, repeats = self._ledger.admit(array, labels, continued, overlap)
+        new, repeats = self._seen_rows.admit(array, labels, continued, overlap)
         gaps, self._table_start = record.gaps, self._table_start if continued else self.n
         if len(absent := np.flatnonzero(array != array)) or len(places):
             # A gap is new unless a repeated row follows it, or it ended the table before this.
@@ -332,7 +332,7 @@ class Monitor:
             places = np.flatnonzero(new).searchsorted(places)
             places = places[min(record.gaps.trailing * repeats.any(), (places == 0).sum()) :]
         order = np.arange(len(array), dtype=np.int32 if len(array) < 2**31 else np.int64)[new]
-        record.gaps, self._doubts = record.gaps.after(places, self.n, len(order)), None
+        record.gaps, self._issues = record.gaps.after(places, self.n, len(order)), None
         shuffled = draws.shuffled(array[order], self._engine.settings.seed) if shuffle else None
         self._admitted, self._was_refused = _Admitted(self.n, len(order), shuffled, gaps), False
         if labels is not None and not shuffle:
@@ -344,7 +344,7 @@ class Monitor:
         if self._was_refused and (rows := self._admitted):
             taken = self.n - rows.after
             places = np.arange(rows.size) if rows.order is None else rows.order
-            self._ledger.forget(places[taken:] - rows.size)
+            self._seen_rows.forget(places[taken:] - rows.size)
             self._record.times.forget_from(self.n)
             self._record.gaps = self._record.gaps if taken else rows.gaps
             self._admitted = None
@@ -388,14 +388,14 @@ class Monitor:
         arrays = {f"state_{i}": leaf for i, leaf in enumerate(leaves)}
         for prefix, part in self._parts().items():
             arrays |= {prefix + name: array for name, array in part.arrays().items()}
-        progress = engine.standing._asdict() | {"capacity": engine.bettors[0].capacity}
+        progress = engine.test_state._asdict() | {"capacity": engine.bettors[0].capacity}
         progress |= engine.past._asdict() | {"kind_of_key": engine.kind_of_key}
         header = {"settings": self.settings, "progress": progress, "metadata": self.metadata}
         return header, arrays | {"scores": engine.history.ordered()}
 
     def _parts(self) -> dict[str, Any]:
         """Those that have arrays of their own, by the prefix of their names."""
-        parts = {"record_": self._record, "fed_": self._ledger, "changes_": self._engine.finder}
+        parts = {"record_": self._record, "fed_": self._seen_rows, "changes_": self._engine.finder}
         return {prefix: part for prefix, part in parts.items() if part is not None}
 
     def _restore(self, header: dict[str, Any], arrays: files.Arrays) -> None:
@@ -407,14 +407,14 @@ class Monitor:
             bettor.restore(listed)
         entropy = progress.pop("entropy", None if progress["n"] else 0.0)
         self._engine.past = draws.Past(progress.pop("digest", 0), entropy)
-        self._engine.standing, self._engine.history = (
-            Standing(**progress),
+        self._engine.test_state, self._engine.history = (
+            TestState(**progress),
             History.of(arrays["scores"]),
         )
         for prefix, part in self._parts().items():
             if saved := files.part(arrays, prefix):
                 part.restore(saved)
-        self.metadata, self._doubts = dict(header["metadata"]), None
+        self.metadata, self._issues = dict(header["metadata"]), None
 
     def __getstate__(self) -> dict[str, Any]:
         # NumPy arrays, since JAX's own would come back in its default precision.

@@ -11,7 +11,7 @@ import numpy as np
 _SURE, _LIKELY = 14.0, 4.5  # nats: about a million to one, and a hundred to one
 _REVISED = 0.02  # the share of repeated rows that is expected to have a new value
 _REVISED_AT_THE_END = 3  # rows that may differ just before the earlier ones end
-_PLAIN_RUN = 20  # rows whose agreement is worth a word, though chance could explain it
+_LONG_RUN = 20  # rows whose agreement is worth a word, though chance could explain it
 _PROBED, _PROBES = 4096, 8  # first rows that vote for places: 8 of each doubling of their number
 _TRIED = 32  # places of each kind that are then weighed in full
 _MOST_MATCHES = 20  # in one part of a table, after which it is taken for a reordered one
@@ -121,8 +121,8 @@ class Search:
             sums = self._beside(old, new, surprises, place)
             end = place + len(sums)
             differing = np.count_nonzero(old[place:end] != new[: len(sums)])
-            plain = len(sums) >= _PLAIN_RUN and differing <= 1 + _REVISED * len(sums)
-            if end == len(old) and (sums[-1] > _LIKELY or plain):
+            is_long = len(sums) >= _LONG_RUN and differing <= 1 + _REVISED * len(sums)
+            if end == len(old) and (sums[-1] > _LIKELY or is_long):
                 return True
             if not differing and {place, end} <= edges and len(sums) == len(new):
                 return True

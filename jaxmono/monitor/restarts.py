@@ -41,9 +41,9 @@ class Runs:
             return place, length
         if (same := max((length for _, place, length in found if place < 0), default=0)) > 0:
             raise ValueError(
-                f"{same:,} rows have the steps and the values of earlier ones, but values so plain"
-                " could also be a new run's. None was taken. Pass overlap=False (--overlap no) if"
-                " the rows are all new, or overlap=True (--overlap yes) if no step comes twice."
+                f"{same:,} rows have the steps and the values of earlier ones, but two runs can"
+                " log such values by chance. None was taken. Pass overlap=False if"
+                " the rows are all new, or overlap=True if no step comes twice."
             )
         return 0, 0
 

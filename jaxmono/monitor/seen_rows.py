@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmono.data_checks import times
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 from jaxmono.monitor import overlaps, restarts
 
 _NONE = np.zeros(0, np.uint64)
@@ -26,7 +26,7 @@ def _stamps(labels: Any, count: int) -> np.ndarray:
     return np.zeros(count, np.uint64) if labels is None else times.checksums(labels)
 
 
-class Ledger:
+class SeenRows:
     def __init__(self) -> None:
         # Of the rows of earlier tables: the bits of each value, and a checksum of its time or 0.
         # Format version 1 kept one number, the sum of the bits and of a date's checksum.
@@ -152,25 +152,25 @@ class Ledger:
         shared[shared] = agree & moments
         return shared
 
-    def doubts(self) -> list[Doubt]:
+    def issues(self) -> list[DataIssue]:
         """The warnings about rows of the latest table that were repeated, revised or uncertain."""
-        doubts, rows = [], "rows were" if self._repeats > 1 else "row was"
+        issues, rows = [], "rows were" if self._repeats > 1 else "row was"
         if self._repeats:
             text = f"{self._repeats:,} {rows} already fed to this state, and not counted again."
-            doubts.append(Doubt(text))
+            issues.append(DataIssue(text))
         if self._revised:
             most = self._revised > max(self._repeats / 2, 3)
             text = (
                 f"{self._revised:,} of those rows had another value then. The first value stands:"
                 " to use revised ones, or another series, start afresh."
             )
-            doubts.append(Doubt(text, "most repeated rows have other values" if most else None))
+            issues.append(DataIssue(text, "most repeated rows have other values" if most else None))
         if self._unsure:
             text = (
                 "Some of these rows may have been fed to this state already. They were counted,"
                 " since that is not certain. If they were fed twice, restore a copy of the state or"
                 " start afresh. A column that gives each row its own time would settle it, and so"
-                " would overlap=False (--overlap no) if the rows are all new."
+                " would overlap=False if the rows are all new."
             )
-            doubts.append(Doubt(text, "rows may have been counted twice"))
-        return doubts
+            issues.append(DataIssue(text, "rows may have been counted twice"))
+        return issues

@@ -37,7 +37,7 @@ class Settings(NamedTuple):
         return [4 if self.kind == "pit" else len(self.sides) or 1]
 
     def checked(self) -> "Settings":
-        """The same settings as plain Python numbers. A bad one raises `ValueError`."""
+        """The same settings as Python numbers. A bad one raises `ValueError`."""
         checks.require_level(self.alpha)
         checks.require_resolution(self.resolution)
         sides_of(self.direction)

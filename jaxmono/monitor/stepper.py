@@ -124,7 +124,7 @@ class Stepper:
     def __init__(self, calibrator: Estimator, state: Any) -> None:
         self._settings = _Layout.of(calibrator)
         self._calibrator = _pack(self._settings, calibrator)
-        # A first state may hold plain numbers, which a step promotes.
+        # A first state may hold Python numbers, which a step promotes.
         unpacked = jax.eval_shape(self._settings.unpack, self._calibrator)
         step = Traced(_advance, unpacked, state, np.ones(()))
         self._states = _Layout.of(step.results[0])

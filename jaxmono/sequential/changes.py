@@ -240,6 +240,6 @@ def changes(
             history, ranks = history.rank(keys := exact(array[first : first + _PIECES[-1]]))
             finder.update(keys, ranks, draws(ranks, Past())[0])
     found = finder.changes()
-    if doubt := diagnostics.dependence(array, found.change_times):
-        containers.warn(str(doubt), DataWarning)
+    if issue := diagnostics.dependence(array, found.change_times):
+        containers.warn(str(issue), DataWarning)
     return found

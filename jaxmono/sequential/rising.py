@@ -3,11 +3,11 @@
 from typing import Any
 
 from jaxmono.core.containers import warn
-from jaxmono.data_checks.issues import DataWarning, Doubt
+from jaxmono.data_checks.issues import DataIssue, DataWarning
 from jaxmono.estimators.combinators import Combinator
 from jaxmono.estimators.rescaled import Rescaled
 
-RISING = Doubt(
+RISING = DataIssue(
     "The calibrator rises, since it or a part of it is reflected. It then bets on large p-values,"
     " and rejects true nulls whose p-values are discrete or conservative. Leave out reflect.",
     "the calibrator rises",

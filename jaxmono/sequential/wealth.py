@@ -93,7 +93,7 @@ def _turned(strands: list[float], steps: int) -> list[float]:
     return strands[steps % len(strands) :] + strands[: steps % len(strands)]
 
 
-class Standing(NamedTuple):
+class TestState(NamedTuple):
     """How far the test of a live stream has got."""
 
     n: int
@@ -107,8 +107,8 @@ class Standing(NamedTuple):
         rounds = np.reshape(self.log_wealths, (-1, lag))
         return float(wealth_of([*rounds] if side is None else [rounds[side]], lag)[0][-1])
 
-    def after(self, bets: np.ndarray, goal: float, lag: int) -> tuple["Standing", np.ndarray]:
-        """Take more bets [sides, steps], and return the new standing and each step's log-wealth."""
+    def after(self, bets: np.ndarray, goal: float, lag: int) -> tuple["TestState", np.ndarray]:
+        """Take more bets [sides, steps], and return the new state and each step's log-wealth."""
         # What each strand has won so far counts as one bet, in a round before these.
         earlier = [
             _turned(self.log_wealths[at : at + lag], self.n)
@@ -123,9 +123,11 @@ class Standing(NamedTuple):
             after = after._replace(side_peaks=np.maximum(peaks, np.max(each, axis=1)).tolist())
         return after, path
 
-    def moved(self, steps: int, log_wealths: list[float], peak: float, crossing: int) -> "Standing":
+    def moved(
+        self, steps: int, log_wealths: list[float], peak: float, crossing: int
+    ) -> "TestState":
         """After some steps, whose wealth first reached the goal at `crossing`, unless that is 0."""
         if math.isnan(peak):
             raise ValueError("The calibrator gave NaN, so the values were not taken. Check it.")
         stop = self.n + crossing if self.stopping_time < 0 < crossing else self.stopping_time
-        return Standing(self.n + steps, log_wealths, max(self.peak, peak), stop)
+        return TestState(self.n + steps, log_wealths, max(self.peak, peak), stop)

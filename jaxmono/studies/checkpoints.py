@@ -84,7 +84,7 @@ class Checkpoint:
         if not np.allclose(fresh.first / scale, saved.first / scale, 0, tolerance, equal_nan=True):
             raise self._mismatch("its first replication now gives other numbers", place)
 
-    def warn_of_doubts(self) -> None:
+    def warn_if_unsure(self) -> None:
         if self._unverified:
             warn(
                 f"Something in the {' and the '.join(sorted(self._unverified))} is not bit for bit"

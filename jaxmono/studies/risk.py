@@ -1,12 +1,15 @@
 """Monte Carlo studies of risk and regret."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from jaxmono.core import checks
 from jaxmono.core.numerics import Values, as_float
@@ -14,15 +17,35 @@ from jaxmono.core.pytree import Carrier, static
 from jaxmono.densities import sources
 from jaxmono.estimators.conformance import warn_if_invalid
 from jaxmono.estimators.interface import Estimator
+from jaxmono.estimators.lattice import LatticeAggregation
+from jaxmono.estimators.online_grenander import OnlineGrenander
+from jaxmono.estimators.rescaled import Rescaled
+from jaxmono.kernels.plain.bounded import Bounds
+from jaxmono.kernels.plain.hindsight import best_log_likelihoods
 from jaxmono.kernels.plain.running import running_sum
 from jaxmono.storage.archive import PathLike
 from jaxmono.storage.recipes import summary
 from jaxmono.studies import runner
 from jaxmono.studies.jobs import Plan, StreamJob, named, recorded_times
-from jaxmono.studies.regret import Limits, hindsight
 from jaxmono.studies.results import RiskStudy
 from jaxmono.studies.totals import Layout, Measured
 from jaxmono.studies.truths import warn_if_unnormalised
+
+Limits = tuple[ArrayLike, ArrayLike]
+
+
+def hindsight(
+    estimator: Estimator, x: Array, times: tuple[int, ...], limits: Limits | None
+) -> Array:
+    """The offline MLE's log-likelihood at some times, within the estimator's bounds by default."""
+    if isinstance(estimator, Rescaled):
+        best = hindsight(estimator.estimator, estimator.to_unit(x), times, limits)
+        return best - np.array(times, x.dtype) * estimator.interval.log_width(jnp.dtype(x.dtype))
+    if limits is None and isinstance(estimator, OnlineGrenander | LatticeAggregation):
+        limits = estimator.lower, estimator.upper
+    safe, bad = checks.made_safe(x)
+    best = best_log_likelihoods(safe, times, Bounds.of(*(limits or (0.0, math.inf)), x.dtype))
+    return jnp.where(checks.from_first(bad)[np.array(times) - 1], jnp.nan, best)
 
 
 class RiskJob(StreamJob):

@@ -1,4 +1,4 @@
-"""The Monte Carlo loop that every study shares. A plain study is a grid of one point."""
+"""The Monte Carlo loop that every study shares. A single study is a grid of one point."""
 
 import contextlib
 import heapq
@@ -175,7 +175,7 @@ def run_grid(
                     fresh = chunks.totals(0, replications, last.points)
                     for place, totals in zip(last.places, fresh, strict=True):
                         checkpoint.verify(place, saved[place], totals)
-        checkpoint.warn_of_doubts()
+        checkpoint.warn_if_unsure()
         del saved
 
         def measure(call: tuple[int, _Batch]) -> list[tuple[int, Totals]]:

@@ -1,9 +1,9 @@
 """Any study, over a grid of settings.
 
-The design is first called at every point with plain Python values. That finds bad settings, and
+The design is first called at every point with Python values. That finds bad settings, and
 describes each point for the checkpoint. Then, for each combination of the axes that are not
 floats, it is traced once with the floats left open, and that one program runs all those points.
-A point that float32 would change runs as the plain study does.
+A point that float32 would change runs as the single study does.
 """
 
 import inspect
@@ -140,7 +140,7 @@ def sweep(
         **options: the study's other arguments, for all points. One `checkpoint` holds them all.
 
     Returns:
-        A study with the same results as the plain one, each with the grid's axes in front. Where
+        A study with the same results as a single one, each with the grid's axes in front. Where
         points differ in a shape or in their recorded times, NaN fills the gaps.
 
     Examples:

@@ -1,4 +1,4 @@
-"""Histograms as plain float64 step functions, the form in which the proofs handle them."""
+"""Histograms as float64 step functions, the form in which the proofs handle them."""
 
 from typing import NamedTuple
 

@@ -114,7 +114,7 @@ def test_a_table_of_counts_and_a_band_that_crosses(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_pooled_series_and_a_late_doubt(tmp_path, capsys, rng):
+def test_pooled_series_and_a_late_issue(tmp_path, capsys, rng):
     rows = "".join(f"{1_700_000_000 + i // 3},{x}\n" for i, x in enumerate(rng.random(60)))
     assert "several series" in fitted("timestamp,x\n" + rows, "--column x", tmp_path, capsys)[1]
     for values, distrusts in (([1e-9, 0.5, 0.7, 0], False), ([0.5, 0, 0.7], True)):

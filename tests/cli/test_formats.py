@@ -231,7 +231,7 @@ def test_a_later_stream_that_is_damaged_is_not_passed_over(compress, read):
 
 def test_many_streams_in_small_pieces(read, monkeypatch, rng):
     monkeypatch.setattr(sources, "PIECE", 50)
-    monkeypatch.setattr("jaxmono.cli.reading.compression._READ", 7)
+    monkeypatch.setattr("jaxmono.cli.reading.sources._READ", 7)
     values = np.round(rng.random((20, 30)), 4)
     texts = ["".join(f"{value}\n" for value in part).encode() for part in values]
     content = b"".join(lzma.compress(part) + bytes(4 * i) for i, part in enumerate(texts))

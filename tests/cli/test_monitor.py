@@ -1,4 +1,4 @@
-"""`jaxmono monitor`: its verdicts and its doubts, live and resumed."""
+"""`jaxmono monitor`: its verdicts and its issues, live and resumed."""
 
 import json
 import signal
@@ -14,6 +14,7 @@ from scipy import stats
 
 import jaxmono as jm
 import oracles
+from jaxmono.cli.choices import in_flags
 from jaxmono.storage import archive
 
 
@@ -68,7 +69,7 @@ def test_zeros_and_resolution(draws, flag, monitor, rng):
     p = rng.integers(1, draws + 1, 200) / draws
     p[[3, 9]] = 0
     (warning,) = monitor("", lines(p))["warnings"]
-    assert ("See rows 5, 11." in warning, f"--resolution {flag})" in warning) == (True, True)
+    assert ("See rows 5, 11." in warning, f"pass --resolution {flag}." in warning) == (True, True)
     mended = monitor(f"--resolution {flag}", lines(["<0.001", *p[1:]]))
     assert mended["log_wealth"] == log_wealth(np.minimum(np.r_[0.001, p[1:]] + float(flag), 1))
     assert mended["warnings"] == []
@@ -184,9 +185,9 @@ def test_every_route_gives_one_verdict_and_the_same_warnings(kind, run, rng):
         out = run(f"monitor - --json --calibrator power {flags} {more}", lines(rows, "date,x"))[1]
         found = json.loads(out.splitlines()[-1])
         changes = [(c["alarm_time"], c["change_time"], c["kind"]) for c in found.get("changes", ())]
-        doubts = [w for w in found["warnings"] if not ("already fed" in w or "skipped" in w)]
-        doubts = [doubt.partition(" See row")[0] for doubt in doubts]
-        return found["n"], found["stopping_time"], round(found["log_wealth"], 8), changes, doubts
+        issues = [w for w in found["warnings"] if not ("already fed" in w or "skipped" in w)]
+        issues = [issue.partition(" See row")[0] for issue in issues]
+        return found["n"], found["stopping_time"], round(found["log_wealth"], 8), changes, issues
 
     whole = result("", rows)
     assert len(whole[-1]) >= 3
@@ -197,8 +198,9 @@ def test_every_route_gives_one_verdict_and_the_same_warnings(kind, run, rng):
     python = jm.Monitor(jm.calibrators.power(), **options)
     python.update(values[python.admit(values, days)])
     changes = [*zip(*python.changes, python.changes.kinds, strict=True)] if python.changes else []
-    found = python.n, python.stopping_time, round(python.log_wealth, 8), changes, python.warnings
-    assert found == whole
+    found = python.n, python.stopping_time, round(python.log_wealth, 8), changes
+    assert (*found, [*map(in_flags, python.warnings)]) == whole
+    assert "--" not in "".join(python.warnings)
 
 
 @pytest.mark.slow

@@ -111,7 +111,7 @@ def test_a_lag_too_short_for_a_short_series(n, horizon, lag, rng):
         sums = rng.normal(size=n + horizon).cumsum()
         record = Record("pit", lag)
         record.add(stats.norm.cdf((sums[horizon:] - sums[:-horizon]) / horizon**0.5), 0, False)
-        return bool({"overlap", "order"} & record.doubts(rejected=True).keys())
+        return bool({"overlap", "order"} & record.issues(rejected=True).keys())
 
     assert np.mean([warned_of(horizon) for _ in range(200)]) > 0.8
     assert np.mean([warned_of(lag) for _ in range(200)]) < 0.06

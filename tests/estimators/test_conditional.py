@@ -180,7 +180,7 @@ def test_tracking_resumes_from_a_monitor_s_file(x64, rng, tmp_path):
 def test_fixed_share_with_a_positive_rate_on_steep_and_impossible_points(
     rate, dtype, tolerance, rng
 ):
-    """Its kernel then keeps plain weights, which must be rescaled and must never underflow."""
+    """Its kernel then keeps linear weights, which must be rescaled and must never underflow."""
     steep = jm.experts.uniforms([0, 1e-30, 1e-9, 0.01, 0.5, 1])[:4]
     x = rng.choice([1e-31, 1e-10, 1e-3, 0.3], 600, p=[0.3, 0.2, 0.2, 0.3]).astype(dtype)
     estimator, prior = jm.FixedShare(steep, rate), np.full(4, -np.log(4))

@@ -18,7 +18,7 @@ from jaxmono.kernels.plain import hull_tree
 from jaxmono.kernels.plain.bounded import Bounds
 from jaxmono.kernels.plain.groups import group_sums
 from jaxmono.kernels.plain.hindsight import best_log_likelihoods
-from jaxmono.studies.regret import hindsight
+from jaxmono.studies.risk import hindsight
 
 pytestmark = pytest.mark.slow
 

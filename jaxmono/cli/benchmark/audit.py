@@ -79,10 +79,10 @@ def finding(
     with turn():
         worst = float(np.max([error(program(x), expected) for program in programs]))
         times = [_nanoseconds(program, x) for program in programs]
-        plainly = _nanoseconds(textbook, part) if textbook else None
+        by_textbook = _nanoseconds(textbook, part) if textbook else None
     verdict = worst, worst <= _TOLERANCES[hard.dtype.name] * (10 if job.drifts else 1)
     sizes = x.shape[1], x.shape[0]
-    return Finding(name, *sizes, *verdict, times[0], has_kernel, times[-1], plainly, compiling)
+    return Finding(name, *sizes, *verdict, times[0], has_kernel, times[-1], by_textbook, compiling)
 
 
 def audit(n: int, copies: int, longest: int, dtype: str) -> Iterator[Finding]:

@@ -12,12 +12,12 @@ from jax import Array, lax
 
 import jaxmono as jm
 from jaxmono.cli.benchmark import plain
-from jaxmono.estimators.builtin import Guarded
+from jaxmono.estimators.builtin import BuiltinEstimator
 from jaxmono.kernels.plain.draws import random_bits
 from jaxmono.kernels.plain.ranks import count_earlier
 from jaxmono.kernels.plain.search import count_below
 from jaxmono.kernels.plain.sorting import sort_weighted
-from jaxmono.studies.regret import hindsight
+from jaxmono.studies.risk import hindsight
 
 Stream = Callable[[Array], Array]
 _PLACES = np.array([0.003, 0.11, 0.3, 0.7], np.float32)  # the same in either precision
@@ -44,7 +44,7 @@ def _steps(x: Array) -> Array:
     return jnp.arange(1, x.size + 1, dtype=x.dtype)
 
 
-def _stepping(estimator: Guarded) -> Stream:
+def _stepping(estimator: BuiltinEstimator) -> Stream:
     """The scores of a stream's last few points, each by a single `update`."""
 
     def scores(x: Array) -> Array:

@@ -64,16 +64,18 @@ class Report(NamedTuple):
         named = f", {f'{self.column.heading.label} {label}'.strip()}" if label else ""
         return f"observation {time} ({'an earlier run' if row is None else f'row {row}'}){named}"
 
-    def _doubts(self) -> list[Any]:
+    def _issues(self) -> list[Any]:
         return [*filter(None, [wrong_kind(self.column, self.settings), *self.monitor.warnings])]
 
     def warnings(self) -> list[str]:
         """The monitor's, with the file's rows wherever those differ from the observations named."""
         sentences = []
-        for doubt in self._doubts():
-            rows = tuple(self._place(time)[0] for time in doubt.observations)
+        for issue in self._issues():
+            rows = tuple(self._place(time)[0] for time in issue.observations)
             named = f" See row{'s' * (len(rows) > 1)} {', '.join(map(str, rows))}."
-            sentences.append(doubt + named * (all(rows) and rows != doubt.observations))
+            sentences.append(
+                choices.in_flags(issue) + named * (all(rows) and rows != issue.observations)
+            )
         return sentences
 
     def changes(self, first: int = 0) -> list[dict[str, Any]]:
@@ -140,7 +142,7 @@ class Report(NamedTuple):
             most = _from_log(-self.monitor.log_p_value)
             yield f"The evidence never crossed {goal}: at most it was {most}."
         null = _NULLS.get(self.settings.kind, "the p-values are null")
-        reasons = " and ".join(doubt.reason for doubt in self._doubts() if doubt.reason)
+        reasons = " and ".join(issue.reason for issue in self._issues() if issue.reason)
         caveat = f", but do not trust this verdict: {reasons}" if reasons else ""
         yield f"{'Reject' if stop > 0 else 'Do not reject'} the hypothesis that {null}{caveat}."
         found: Any = self._diagnosis()

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmono.cli.monitor.settings import Settings
 from jaxmono.cli.reading import Column
-from jaxmono.data_checks.issues import Doubt
+from jaxmono.data_checks.issues import DataIssue
 
 # A p-value that was summed in float32 or taken from 1 can be out of range by this much.
 _ABOVE_ONE, _BELOW_ZERO = 1e-6, 1e-12
@@ -68,10 +68,10 @@ def prepared(column: Column, settings: Settings) -> np.ndarray:
     return np.clip(p, 0, 1, out=p)
 
 
-def wrong_kind(column: Column, settings: Settings) -> Doubt | None:
+def wrong_kind(column: Column, settings: Settings) -> DataIssue | None:
     if settings.kind == "neglog10" or settings.run_length or not _named_as_logs(column):
         return None
-    return Doubt(
+    return DataIssue(
         f"The name of {column.name} suggests -log10 p. If it is that, pass --kind neglog10.",
         "the column may be -log10 p",
     )

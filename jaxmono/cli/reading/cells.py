@@ -21,7 +21,7 @@ _SPELLINGS = str.maketrans(
 _NUMBER_LIKE = re.compile(
     r"(?:p ?)?[<>≤≥~≈=($€£ ]*[-+]?[$€£]?[.,]?\d[\d.,' ]*(?:e[-+]?\d+)?.{0,3}", re.I
 )
-_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.A)
+_DECIMAL = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.A)
 # An exponent that may be too small for float64, whose least number is 5e-324. A pattern that
 # begins with a fixed character is searched for several times faster.
 _LOW_EXPONENT = re.compile(r"-(?<=[eE]-)0*(?:[3-9]\d\d|[1-9]\d{3})")
@@ -42,7 +42,7 @@ def tidy(cell: str) -> str:
     return cell.removeprefix("=").strip("'\"").strip() if cell[:1] in ("'", '"', "=") else cell
 
 
-def plain(name: str) -> str:
+def simplified(name: str) -> str:
     """A name without differences of case, spacing or Unicode form."""
     return re.sub(r"[\s_.#-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
@@ -60,9 +60,9 @@ def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 
 
-def is_plain(cell: str) -> bool:
+def is_decimal(cell: str) -> bool:
     """A number as Python writes one."""
-    return _PLAIN.fullmatch(cell) is not None
+    return _DECIMAL.fullmatch(cell) is not None
 
 
 def marks_of(cell: str) -> str:
@@ -71,7 +71,7 @@ def marks_of(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return is_plain(cell) or bool(marks_of(cell))
+    return is_decimal(cell) or bool(marks_of(cell))
 
 
 def is_number_like(cell: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxmono.cli.reading import durations, labels
-from jaxmono.cli.reading.cells import is_truth, mostly, plain
+from jaxmono.cli.reading.cells import is_truth, mostly, simplified
 from jaxmono.cli.reading.column import Dialect, Heading
 from jaxmono.cli.reading.layout import Layout
 
@@ -31,17 +31,17 @@ def _listed(names: list[str], places: Sequence[int]) -> str:
 
 
 def _paths(name: str) -> list[str]:
-    return [" " + plain(form) for form in (name, re.sub(r"(^|\.)\d+(?=\.|$)", ".", name))]
+    return [" " + simplified(form) for form in (name, re.sub(r"(^|\.)\d+(?=\.|$)", ".", name))]
 
 
 def _place(names: list[str], wanted: str, kind: str) -> int:
     """The place of the column with a name, or else at a position."""
     tests: list[Callable[[str], bool]] = [
         lambda name: name.strip() == wanted.strip(),
-        lambda name: plain(name) == plain(wanted) != "",
+        lambda name: simplified(name) == simplified(wanted) != "",
     ]
     if kind == "field":  # A dotted path may leave out its list places, or its first keys.
-        path = " " + plain(re.sub(r"\[(\d*)\]", r".\1", wanted.removeprefix("$")))
+        path = " " + simplified(re.sub(r"\[(\d*)\]", r".\1", wanted.removeprefix("$")))
         tests += [
             lambda name: path in _paths(name),
             lambda name: any(form.endswith(path) for form in _paths(name)),

@@ -68,7 +68,7 @@ class Collector:
         )
         self.skipped, self.remarks = Counter[str](), list[str]()
         self._columns = [_Gathered(Heading("the input"), {})]
-        self._codes = [float(word) for word in dialect.missing if cells.is_plain(word)]
+        self._codes = [float(word) for word in dialect.missing if cells.is_decimal(word)]
 
     @property
     def named(self) -> list[str]:
@@ -78,7 +78,7 @@ class Collector:
 
     def choose(self, layout: Layout, kind: str = "column", within: str = "") -> Choice:
         choice = select(layout, self.wanted, self.dialect, kind)
-        self._columns, named = [], [*map(cells.plain, self.named)]
+        self._columns, named = [], [*map(cells.simplified, self.named)]
         for heading in choice.headings:
             # A heading such as "no" may really be the first answer, unless the user called it so.
             is_doubtful = heading.title.lower() in {*cells.ANSWERS} - {*named}

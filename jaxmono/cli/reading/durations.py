@@ -39,14 +39,14 @@ def is_duration(cell: str) -> bool:
 
 
 def masked(line: str) -> str:
-    """A line with a plain number for each duration, from which to tell its delimiter."""
+    """A line with a simple number for each duration, from which to tell its delimiter."""
     if not _could_hold_one(line):
         return line
     line = _SPACED.sub(lambda found: "x" if found[1] else "5", line)
     return re.sub(r"\d+:\d\d:\d\d|P(?:\d+[WD])*T(?:\d+[HM])*(?=\d+,)|(?<=,)(\d+)S", r"5\1", line)
 
 
-def doubt_of(cell: str) -> str | None:
+def ambiguity_of(cell: str) -> str | None:
     """Why the unit of an attempt at a duration cannot be told."""
     cause = "could be MM:SS or HH:MM" if ":" in cell else "has months, whose lengths vary"
     return cause if _UNCLEAR.fullmatch(cell) else None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmono.cli.reading.cells import as_text, plain
+from jaxmono.cli.reading.cells import as_text, simplified
 from jaxmono.data_checks.times import WIDTH, Stored
 
 _TIME = re.compile(
@@ -24,14 +24,14 @@ _DATE = re.compile(r"\d{4}(?:[-/.]\d\d?[-/.]\d|-\d\d$|-?[MQW]\d)|\d\d?([-/.])\d\
 
 def is_index(name: str) -> bool:
     """Whether a heading is that of a time or a running number."""
-    return bool(_TIME.fullmatch(plain(name)) or _INDEX.fullmatch(plain(name)))
+    return bool(_TIME.fullmatch(simplified(name)) or _INDEX.fullmatch(simplified(name)))
 
 
 def choose(samples: Mapping[int, tuple[str, Sequence[str], bool]]) -> int | None:
     """The column that best names rows, by heading, first cells and whether those are numbers."""
 
     def merit(index: int) -> int:
-        (_, cells, numeric), name = samples[index], plain(samples[index][0])
+        (_, cells, numeric), name = samples[index], simplified(samples[index][0])
         if not any(cells):
             return 0
         if 2 * sum(bool(_DATE.match(cell)) for cell in cells) > len(cells):
@@ -121,6 +121,6 @@ class Labels(Stored):
 
     def are_times(self, heading: str | None) -> bool:
         """Whether they are dates, times or steps. An id is no time."""
-        first, name = self.at(0) or "", plain(heading or "")
+        first, name = self.at(0) or "", simplified(heading or "")
         named = _TIME.fullmatch(name) or _STEP.fullmatch(name)
         return bool(len(self) and (named or _DATE.match(first) or _UNIX.fullmatch(first)))

@@ -13,7 +13,7 @@ from jaxmono.cli.reading.cells import (
     is_truth,
     is_value,
     mostly,
-    plain,
+    simplified,
 )
 from jaxmono.cli.reading.delimiters import Row
 
@@ -37,7 +37,7 @@ def _filled(cells: list[str]) -> int:
 
 
 def _is_named(cells: list[str], named: list[str]) -> bool:
-    return not {*map(plain, cells)}.isdisjoint(map(plain, named))
+    return not {*map(simplified, cells)}.isdisjoint(map(simplified, named))
 
 
 def _is_measurement(cell: str) -> bool:
@@ -130,7 +130,9 @@ def layout_of(sample: list[Row], named: list[str], comment: Row = (0, [])) -> La
     # Otherwise a spoilt first value would pass for the header, and the header for a title.
     while len(above) > 1 and _SPOILT.search(" ".join(above[-1][1])):
         above.pop()
-    usual = [row for row in above if any(_USUAL_NAME.fullmatch(plain(cell)) for cell in row[1])]
+    usual = [
+        row for row in above if any(_USUAL_NAME.fullmatch(simplified(cell)) for cell in row[1])
+    ]
     line, names = ([row for row in above if _is_named(row[1], named)] or usual or above)[-1]
     titles = sum(earlier < line for earlier, _ in above)
     if len(names) == width - 1 and max(map(_filled, data)) == width:

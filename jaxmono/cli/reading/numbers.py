@@ -46,7 +46,7 @@ def _fault(cell: str, dialect: Dialect, in_seconds: bool) -> str:
     if _BOUND.fullmatch(cell) and cells.is_number_like(cell):
         remedy = ", or pass --resolution to read it as that bound" * dialect.unit_interval
         return f"is a bound, not a number. Give the exact value{remedy}"
-    if unclear := durations.doubt_of(cell):
+    if unclear := durations.ambiguity_of(cell):
         return f"{unclear}. Write each duration as HH:MM:SS, or as a number"
     if cells.is_number(cell) and not in_seconds:
         return "does not use the decimal mark of the rest. Use one mark throughout"

@@ -1,6 +1,7 @@
 """From a path to pieces of bytes: compression, archives, and files that are still growing."""
 
 import contextlib
+import gzip
 import io
 import os
 import re
@@ -13,8 +14,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
-from jaxmono.cli.reading.compression import OPENERS
-from jaxmono.cli.reading.libraries import or_damaged
+from jaxmono.cli.reading.libraries import library, or_damaged
 from jaxmono.core.progress import progress_bar
 
 PIECE = 2**21
@@ -24,6 +24,64 @@ _MOST_COPIED = 2**33
 _MOST_LAYERS = 3
 
 _ZIP = rb"PK(?:\x03\x04|\x05\x06)"
+
+
+_READ = 2**18  # compressed bytes at once
+
+
+class _Streams(io.RawIOBase):
+    """One stream after another, with any zeros that pad them.
+
+    Python's own `bz2.open` and `lzma.open` stop without a word at a later stream that they cannot
+    start, whether it is damaged or only padded.
+    """
+
+    def __init__(self, source: IO[bytes], make: Callable[[], Any]) -> None:
+        self._source, self._make, self._decoder = source, make, make()
+
+    def _next_input(self) -> bytes | None:
+        """What to decode next, or None once the last stream has ended."""
+        if self._decoder.eof:
+            data = self._decoder.unused_data.lstrip(b"\0")
+            while not data:
+                if not (more := self._source.read(_READ)):
+                    return None
+                data = more.lstrip(b"\0")
+            self._decoder = self._make()
+            return data
+        data = self._source.read(_READ) if self._decoder.needs_input else b""
+        if self._decoder.needs_input and not data:
+            raise EOFError("it ends in the middle of a stream")
+        return data
+
+    def read(self, size: int = -1) -> bytes:
+        """As many bytes as were asked for, unless the input ends first."""
+        parts, length = [], 0
+        while length != size and (data := self._next_input()) is not None:
+            parts.append(self._decoder.decompress(data, size - length if size > 0 else -1))
+            length += len(parts[-1])
+        return b"".join(parts)
+
+
+def _standard(module: str, decoder: str, name: str) -> Callable[[IO[bytes]], Any]:
+    """A Python that was built from source may lack either of these modules."""
+    what = f"compressed by {name}"
+    need = f"a Python with the {module} module. Unpack it into a pipe: {name} -dc FILE | jaxmono"
+    return lambda source: _Streams(source, getattr(library(module, what, need), decoder))
+
+
+def _zstd(source: IO[bytes]) -> Any:
+    arrow = library("pyarrow", "compressed by zstd")
+    return arrow.CompressedInputStream(arrow.PythonFile(source, mode="r"), "zstd")
+
+
+# By a pattern for a file's first bytes, what opens it.
+OPENERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)": _standard("bz2", "BZ2Decompressor", "bzip2"),
+    rb"\xfd7zXZ\x00": _standard("lzma", "LZMADecompressor", "xz"),
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": _zstd,  # the second is a frame to skip
+}
 
 
 class _Reader(io.RawIOBase):
@@ -92,8 +150,8 @@ def opened(path: str, progress: bool) -> Iterator[Source]:
     """Open a file, or standard input for `-`, and unpack each layer of compression."""
     with contextlib.ExitStack() as stack:
         stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        plain = path if path != "-" and os.path.isfile(path) else None
-        size = os.path.getsize(plain) if plain else None
+        on_disk = path if path != "-" and os.path.isfile(path) else None
+        size = os.path.getsize(on_disk) if on_disk else None
         shown = progress and (size is None or size > 4 * PIECE)
         bar = progress_bar(
             size, "B", shown, unit_scale=True, delay=0.5, leave=False, desc="reading"
@@ -101,16 +159,16 @@ def opened(path: str, progress: bool) -> Iterator[Source]:
         reader = _Reader(stream, stack.enter_context(bar))
         for _ in range(_MOST_LAYERS):
             if re.match(_ZIP, reader.head):
-                plain = plain or _on_disk(reader, stack)
-                inner = _only_member(plain, stack)
+                on_disk = on_disk or _on_disk(reader, stack)
+                inner = _only_member(on_disk, stack)
             else:
                 openers = (f for magic, f in OPENERS.items() if re.match(magic, reader.head))
                 inner = next((stack.enter_context(unpack(reader)) for unpack in openers), None)
             if inner is None:
                 break
-            reader, plain = _Reader(inner), None
+            reader, on_disk = _Reader(inner), None
         pieces = iter(lambda: reader.read(PIECE), b"")
-        yield Source(reader.head, pieces, lambda: plain or _on_disk(reader, stack))
+        yield Source(reader.head, pieces, lambda: on_disk or _on_disk(reader, stack))
 
 
 def is_packed(head: bytes) -> bool:

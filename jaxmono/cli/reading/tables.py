@@ -130,8 +130,11 @@ def _without_comments(lines: list[str], named: list[str]) -> tuple[list[str], in
     top = max((i + 1 for i in range(start) if _is_comment(lines[i])), default=0)
     comment = lines[top - 1].lstrip("# ") if top else ""
     # That comment is the header, if it alone names a wanted column.
-    words, rest = map(cells.plain, re.split(r"[\s,;|#]+", comment)), cells.plain("".join(shown))
-    if any(word and word not in rest for word in {*words} & {*map(cells.plain, named)}):
+    words, rest = (
+        map(cells.simplified, re.split(r"[\s,;|#]+", comment)),
+        cells.simplified("".join(shown)),
+    )
+    if any(word and word not in rest for word in {*words} & {*map(cells.simplified, named)}):
         shown[top - 1] = comment
     return shown, top, comment
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jaxmono.cli.reading.cells import plain
+from jaxmono.cli.reading.cells import simplified
 
 LONGEST_LINE = 2**24
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "mac_roman", "gbk"]
@@ -17,9 +17,9 @@ def _encoding(head: bytes, words: list[str]) -> str:
     """Of those that fit, the likeliest one under which the words that the user typed occur."""
     from charset_normalizer import from_bytes
 
-    def doubt(match: Any) -> tuple[bool, int, float]:
+    def unlikeness(match: Any) -> tuple[bool, int, float]:
         text = str(match)[: 2**16]
-        found = sum(plain(word) in plain(text) for word in words)
+        found = sum(simplified(word) in simplified(text) for word in words)
         is_utf_8 = match.encoding == "utf_8" and "\0" not in text.rstrip("\0")
         # A table has few letters, which often fit several code pages. The Western is the commonest.
         is_western = "cp1252" in match.could_be_from_charset
@@ -27,7 +27,7 @@ def _encoding(head: bytes, words: list[str]) -> str:
 
     # The head may end in the middle of a character.
     matches = from_bytes(head.rstrip(_BEYOND_ASCII), cp_isolation=_ENCODINGS, threshold=math.inf)
-    return min(matches, key=doubt).encoding if matches else "utf_8"
+    return min(matches, key=unlikeness).encoding if matches else "utf_8"
 
 
 def decoded(pieces: Iterable[bytes], words: list[str]) -> Iterator[str]:

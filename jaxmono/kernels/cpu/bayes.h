@@ -1,11 +1,11 @@
 // The Bayes mixture of members whose log-scores are the rows of a table.
 //
-// An exponential for each member and step would be slow, so a *run* of steps multiplies plain
+// An exponential for each member and step would be slow, so a *run* of steps multiplies linear
 // weights, a *tile* of members at a time, which then stay in registers. When the run ends, the
 // log-weights take its counts of each row, and the next run starts from those. So no rounding
 // builds up from run to run.
 //
-// Plain weights have little range. Each row is divided by its largest score, so that weights only
+// Linear weights have little range. Each row is divided by its largest score, so that weights only
 // shrink, and they are scaled back up between the *windows* of a run. None may fall below a floor,
 // since subnormal numbers are slow. A weight that has come near the floor is *doubtful*: it is only
 // an upper bound. A run ends before the doubtful weights could change a sum by a rounding error.
@@ -167,7 +167,7 @@ template <class T> class Bayes {
     return taken;
   }
 
-  // Make plain weights of the log-weights, and return their sum.
+  // Make linear weights of the log-weights, and return their sum.
   T make_weights() {
     awake_.clear();
     Vector<T> total{};

@@ -101,7 +101,7 @@ template <class T> class BayesPull {
     for (Index t = 0; t <= index.size; ++t) {
       if (t > 0) posterior_.learn(index[t - 1]);
       // The weights after t steps count for the step before and against the step after. So in a
-      // plain sum of scores, all but the first and the last weights cancel.
+      // simple sum of scores, all but the first and the last weights cancel.
       const double share =
           double(t > 0 ? coefficients[t - 1] : 0) - (t < index.size ? coefficients[t] : 0);
       if (share == 0) continue;

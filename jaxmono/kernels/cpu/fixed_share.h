@@ -2,7 +2,7 @@
 //
 // A member can fall any distance behind and still matter later. So each weight is a mantissa
 // with an exponent of its own, which has the range of logs and needs no exponential a step.
-// But if every member is given something at every step, none falls far, and plain weights serve.
+// But if every member is given something at every step, none falls far, and linear weights serve.
 #pragma once
 
 #include <cmath>
@@ -29,8 +29,8 @@ template <class T> class FixedShare {
     std::fill_n(gives_.filled(size_, 0) + donor, head.size - donor, 1);
     logs_.read(head, rest, size_);
     Index t = 0;
-    if (donor == 0 && read_plain(shares, log_prior)) {
-      t = run_plain(table, index, shares, log_f);
+    if (donor == 0 && read_linear(shares, log_prior)) {
+      t = run_linear(table, index, shares, log_f);
     } else if (std::isfinite(logs_.peak()) && read_prior(log_prior)) {
       // A row holds mantissas, exponents and the peak of its logs.
       rows_.open(table, head.size, size_, 2 * size_ + kStep);
@@ -56,11 +56,11 @@ template <class T> class FixedShare {
   static constexpr int kStep = kLanes<double>;
   // The exponent of 0. Anything near it counts as 0 too.
   static constexpr double kNothing = -1e300;
-  // The least plain weight. A step's score over its row's peak is then a normal float.
+  // The least linear weight. A step's score over its row's peak is then a normal float.
   static constexpr double kLeast = 0x1p-100;
 
-  // Make plain weights and a plain prior, and say whether all weights will stay above `kLeast`.
-  bool read_plain(In<T> shares, In<T> log_prior) {
+  // Make linear weights and a linear prior, and say whether all weights will stay above `kLeast`.
+  bool read_linear(In<T> shares, In<T> log_prior) {
     double least_share = 1;
     for (const T share : shares) {
       if (!(share > 0 && share <= 1)) return false;
@@ -69,11 +69,11 @@ template <class T> class FixedShare {
     double *weights = weights_.reserve(2 * size_), *prior = prior_.reserve(2 * size_ + 1);
     copy_padded(log_prior, log_prior.end(), prior, size_);
     for (Index i = 0; i < size_; ++i) weights[i] = logs_.head[i] + logs_.rest[i];
-    return make_plain(weights) >= kLeast && make_plain(prior) * least_share >= kLeast;
+    return make_linear(weights) >= kLeast && make_linear(prior) * least_share >= kLeast;
   }
 
   // Turn logs into weights whose sum is 1, and return the least, or NaN if they are unsound.
-  double make_plain(double* logs) const {
+  double make_linear(double* logs) const {
     if (!std::isfinite(make_heights(logs))) return kNaN<double>;
     const double total = std::accumulate(logs, logs + members_, 0.0);
     for (Index i = 0; i < members_; ++i) logs[i] /= total;
@@ -92,8 +92,8 @@ template <class T> class FixedShare {
 
   // Take steps until a score is unsound, and return their number. The weights are left as they are
   // after each product, and their sum `total` is scaled back up only when it gets small.
-  Index run_plain(In<T> table, In<int> index, In<T> shares, Out<T> log_f) {
-    plain_rows_.open(table, members_, size_, size_ + kStep);
+  Index run_linear(In<T> table, In<int> index, In<T> shares, Out<T> log_f) {
+    linear_rows_.open(table, members_, size_, size_ + kStep);
     const auto prepare = [&](double* row) {
       // If every member scores 0 there is no posterior, and the weights stay.
       if ((row[size_] = make_heights(row)) == -kInfinity<double>) std::fill_n(row, members_, 1);
@@ -104,7 +104,7 @@ template <class T> class FixedShare {
     const Index size = size_;
     Index t = 0;
     for (; t < index.size; ++t) {
-      const double* row = plain_rows_[plain_rows_.at(index[t], prepare)];
+      const double* row = linear_rows_[linear_rows_.at(index[t], prepare)];
       if (std::isnan(row[size])) break;
       const auto multiplied = [&](Index i) {
         const Doubles joint = (keeps * load(weights + i) + gift * load(prior + i)) * load(row + i);
@@ -142,10 +142,10 @@ template <class T> class FixedShare {
 
   static Amounts from_logs(LogWeights::Sums logs) {
     // Past this size a log has no digits left for a mantissa.
-    const auto plain = (logs.head > -1e15) & (logs.head < 1e15);
-    const Amounts near = scaled_exp(plain ? logs.head : Doubles{}, plain ? logs.rest : Doubles{});
+    const auto is_modest = (logs.head > -1e15) & (logs.head < 1e15);
+    const Amounts near = scaled_exp(is_modest ? logs.head : Doubles{}, is_modest ? logs.rest : Doubles{});
     return normalised(logs.head > kNothing / 4 ? near.mantissa : Doubles{},
-                      plain ? near.exponent : logs.head / kLog2);
+                      is_modest ? near.exponent : logs.head / kLog2);
   }
 
   static LogWeights::Sums to_logs(Amounts values) {
@@ -217,7 +217,7 @@ template <class T> class FixedShare {
   }
 
   Index members_ = 0, size_ = 0;  // without padding, and with it
-  Rows<T, double> rows_, plain_rows_;
+  Rows<T, double> rows_, linear_rows_;
   Scratch<T> peaks_;
   LogWeights logs_;
   Scratch<double> weights_, prior_, neutral_;  // each holds mantissas, then exponents

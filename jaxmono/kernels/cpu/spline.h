@@ -5,7 +5,7 @@
 // coefficients are the member's *axes* times its *terms*, and a refit is one damped Newton step in
 // the terms.
 //
-// Each lane of a vector is a member, so the linear algebra is the plain scalar kind. The counts
+// Each lane of a vector is a member, so the linear algebra is the ordinary scalar kind. The counts
 // inform the coefficients through a banded matrix, which spares most of the products.
 #pragma once
 

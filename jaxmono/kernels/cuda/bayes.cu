@@ -3,7 +3,7 @@
 // A warp takes one *part* of the members through one *segment* of a stream, and writes the log of
 // their total weight after each step. A second kernel adds up the parts.
 //
-// The warp multiplies plain weights in its registers, for a *group* of steps at a time. Each row
+// The warp multiplies linear weights in its registers, for a *group* of steps at a time. Each row
 // has been divided by its largest height, so weights only shrink, and they are scaled back up after
 // each group. A weight that has then fallen below a floor is raised to it. From then on it is
 // *doubtful*: it is only an upper bound, which its sign bit records. If the doubtful weights could
@@ -87,7 +87,7 @@ class LogWeights {
     }
   }
 
-  // Make plain weights of which the largest is 1, and return the log of their unit.
+  // Make linear weights of which the largest is 1, and return the log of their unit.
   double write(Members& weights) const {
     double top = -1 / kTiny<double>;
     for_each_member([&](int k) { top = max(top, logs_[k]); });

@@ -101,10 +101,10 @@ def _plain(
         block = Block(table, rows, written_out)
         if written_out and mild:
             # It can be inaccurate only if the scores have changed since they were found mild.
-            log_f, accurate = block.by_plain_weights(weights, heights)
+            log_f, accurate = block.by_linear_weights(weights, heights)
             return jnp.where(accurate, log_f, jnp.nan)
         if members > FEW and target == "cpu":
-            log_f, accurate = block.by_plain_weights(weights, heights)
+            log_f, accurate = block.by_linear_weights(weights, heights)
             return lax.cond(accurate, lambda: log_f, lambda: block.log_scores(weights))
         return block.log_scores(weights)
 

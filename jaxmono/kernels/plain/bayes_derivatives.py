@@ -43,8 +43,8 @@ def _along(
 
     def one(carry: tuple[LongSum, Any], item: tuple[Array, Any]) -> tuple[Any, Any]:
         before, block = with_whole_heads(carry[0]), Block(table, item[0], False)
-        plain = block.plain_weights(before)[0]
-        total, output = take(carry[1], plain / plain.sum(axis=1, keepdims=True), item[1])
+        linear = block.linear_weights(before)[0]
+        total, output = take(carry[1], linear / linear.sum(axis=1, keepdims=True), item[1])
         return (before.added(block.total()).recentred(), total), output
 
     index = _by_blocks(scores.steps, len(scores.rows))

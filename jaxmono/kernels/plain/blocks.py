@@ -19,7 +19,7 @@ from jaxmono.runtime.sharding import scan
 
 MOST_STEPS = 32  # the bits of a mask
 # Written out, a longer block stores less for each step, but XLA fuses only so long a chain of them.
-WRITTEN_STEPS, MILD_STEPS = 20, 40  # in logs, and of plain weights
+WRITTEN_STEPS, MILD_STEPS = 20, 40  # in logs, and of linear weights
 # Up to so many rows, a product with each one's count is less work than a look-up for each step.
 _MOST_COUNTED_ROWS = 16
 
@@ -60,7 +60,7 @@ def _row(table: Array, row: Array) -> Array:
 
 
 def _folded(row: Array) -> Array:
-    """XLA sums quickly on a CPU only in a matrix product, so plain weights fill two rows."""
+    """XLA sums quickly on a CPU only in a matrix product, so linear weights fill two rows."""
     return jnp.pad(row, (0, row.size % 2)).reshape(2, -1)
 
 
@@ -79,23 +79,23 @@ class Table(NamedTuple):
         return cls(jnp.maximum(coarse - peaks[:, None], _nothing(rows)), fine, peaks)
 
     def heights(self, written_out: bool) -> Array:
-        """Each row's heights relative to its peak, laid out for `Block.by_plain_weights`."""
+        """Each row's heights relative to its peak, laid out for `Block.by_linear_weights`."""
         heights = jnp.exp(self.coarse + self.fine)
         return heights if written_out else jax.vmap(_folded)(heights)
 
 
 def _top_power(members: int, dtype: Any) -> int:
-    """The power of two at which the largest plain weight starts, so that their sum is finite."""
+    """The power of two at which the largest linear weight starts, so that their sum is finite."""
     return int(jnp.finfo(dtype).maxexp) - 4 - members.bit_length()
 
 
 def _least_sum(members: int, dtype: Any) -> float:
-    """A sum of plain weights of which all that a block loses to underflow is a rounding error."""
+    """A sum of linear weights of which all that a block loses to underflow is a rounding error."""
     return MILD_STEPS * members * float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
 def is_mild(spread: float, members: int) -> bool:
-    """Whether plain weights last through any block, given the widest spread of a row's logs."""
+    """Whether linear weights last through any block, given the widest spread of a row's logs."""
     room = _top_power(members, np.float32) * math.log(2) - math.log(_least_sum(members, np.float32))
     return MILD_STEPS * spread < room - 1
 
@@ -150,7 +150,7 @@ class Block(NamedTuple):
         """[m]: the sum of all its rows."""
         return LongSum(*(self._sums(logs, every_step=False)[0] for logs in self.table[:2]))
 
-    def plain_weights(self, weights: LongSum) -> tuple[Array, Array]:
+    def linear_weights(self, weights: LongSum) -> tuple[Array, Array]:
         """From weights with whole heads, those before and after each step [steps + 1, m].
 
         They are divided by the exponentials of the second result [steps + 1].
@@ -160,7 +160,7 @@ class Block(NamedTuple):
         return _exponentials(weights.part(None), tops[:, None], coarse, fine), tops
 
     def _totals_written_out(self, weights: LongSum) -> tuple[Array, Array]:
-        """The sums of `plain_weights`, and their second result."""
+        """The sums of `linear_weights`, and their second result."""
 
         def running(logs: Array) -> list[Any]:
             return [0, *accumulate(self._each_row(logs))]
@@ -179,13 +179,13 @@ class Block(NamedTuple):
         if self.written_out:
             totals, tops = self._totals_written_out(weights)
         else:
-            plain, tops = self.plain_weights(weights)
-            totals = plain.sum(axis=1)
+            linear, tops = self.linear_weights(weights)
+            totals = linear.sum(axis=1)
         # This limit matters only to logs so large that they have no units digit.
         totals = jnp.maximum(totals, 1e-10)
         return jnp.diff(tops) + jnp.log(totals[1:] / totals[:-1])
 
-    def by_plain_weights(self, weights: LongSum, heights: Array) -> tuple[Array, Array]:
+    def by_linear_weights(self, weights: LongSum, heights: Array) -> tuple[Array, Array]:
         """A short cut to `log_scores`, and whether underflow has spared it.
 
         Weights start high, and the table's `heights` can only lower them. So none that was lost
@@ -203,9 +203,9 @@ class Block(NamedTuple):
             first = _folded(lifted * root)
             ones = jnp.ones_like(first[0])
 
-            def step(plain: Array, row: Array) -> tuple[Array, Array]:
-                plain *= _row(heights, row)
-                return plain, plain @ ones
+            def step(linear: Array, row: Array) -> tuple[Array, Array]:
+                linear *= _row(heights, row)
+                return linear, linear @ ones
 
             totals = jnp.vstack([first @ ones, scan(step, first, self.rows)[1]]).sum(axis=1)
         ratios, least = totals[1:] / totals[:-1], _least_sum(members, dtype)

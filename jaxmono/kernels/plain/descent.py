@@ -50,9 +50,9 @@ def step(optimizer: Any, memory: Memory, log_heights: Array) -> tuple[Memory, Ar
     # The gradient is the weights less their posterior. This way the two share each reduction.
     both = jnp.stack([logits, logits + log_heights])
     peaks = jnp.maximum(row_max(both), jnp.finfo(both.dtype).min)
-    plain = jnp.exp(both - peaks[:, None])
-    sums = plain.sum(axis=1)
-    shares = plain / jnp.where(sums > 0, sums, 1)[:, None]
+    linear = jnp.exp(both - peaks[:, None])
+    sums = linear.sum(axis=1)
+    shares = linear / jnp.where(sums > 0, sums, 1)[:, None]
     gradient = jnp.where(sums[1] > 0, shares[0] - shares[1], 0)
     value = (peaks[0] - peaks[1]) - log_or_minus_infinity(sums[1] / sums[0])
     updates, after = optax.with_extra_args_support(optimizer).update(

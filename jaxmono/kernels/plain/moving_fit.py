@@ -27,7 +27,7 @@ def _log(x: Array, wanted: Array) -> Array:
 def _explicit(
     fit: Pieces, extend_tail: bool, ordered: Array, shares: Array, bounds: Bounds
 ) -> tuple[Array, Array]:
-    """The ends and, up to constants, the log-heights of fits near one with a plain tail."""
+    """The ends and, up to constants, the log-heights of fits near one with no extended tail."""
     real, scale = fit.counts > 0, magnification(ordered.dtype)
     totals = jnp.cumsum(fit.counts.astype(jnp.int32))
     ends = jnp.where(real, ordered[totals - 1], 1)
@@ -79,7 +79,7 @@ def _derivatives(
     extend_tail: bool, primals: _Inputs, tangents: _Inputs
 ) -> tuple[tuple[Pieces, Array], tuple[Pieces, Array]]:
     fit, zeros = moving_fit(*primals, extend_tail)
-    plain = lax.stop_gradient(moving_fit(*primals, False)[0] if extend_tail else fit)
-    ends, logs = jax.jvp(partial(_explicit, plain, extend_tail), primals, tangents)[1]
+    unextended = lax.stop_gradient(moving_fit(*primals, False)[0] if extend_tail else fit)
+    ends, logs = jax.jvp(partial(_explicit, unextended, extend_tail), primals, tangents)[1]
     still = jnp.zeros_like(ends)
     return (fit, zeros), (Pieces(ends, still, still), logs)

@@ -57,7 +57,7 @@ def _rate_across(points: Any, x: list[float], name: str, quantity: str | None) -
 
 
 class Sweep(Results):
-    """The result of `sweep`. It has the results of the plain study, with the grid's axes in front.
+    """The result of `sweep`. It has the results of the single study, with the grid's axes in front.
 
     In tables and datasets, an axis that shares its name with one of the study's own columns, such
     as `time`, is called `grid_time`.
@@ -116,7 +116,7 @@ class Sweep(Results):
         return [*super().__dir__(), *self._points[0]._OVER_TIMES, *self._points[0]._OTHERS]
 
     def __getattr__(self, name: str) -> Any:
-        """A result of the plain study, such as `risk`, `power` or `estimates`."""
+        """A result of the single study, such as `risk`, `power` or `estimates`."""
         if name.startswith("_") or name not in (
             *self._points[0]._OVER_TIMES,
             *self._points[0]._OTHERS,
@@ -128,7 +128,7 @@ class Sweep(Results):
         return vars(self)[name]
 
     def _studies(self) -> np.ndarray:
-        """The plain studies, in the shape of the grid."""
+        """The single studies, in the shape of the grid."""
         return np.array(self._points, object).reshape(self._grid.shape)
 
     def sel(self, /, **settings: Any) -> "Sweep | Study":
@@ -139,7 +139,7 @@ class Sweep(Results):
                 slice from one number to another, with both included.
 
         Returns:
-            The plain study if that leaves one point, and otherwise a sweep over what is left.
+            The single study if that leaves one point, and otherwise a sweep over what is left.
         """
         studies, axes = self._studies(), dict(self._grid.axes)
         for axis, wanted in settings.items():
@@ -202,7 +202,7 @@ class Sweep(Results):
         return [free_name(f"grid_{k}", others) if k in taken else k for k in self._grid.axes]
 
     def table(self) -> dict[str, np.ndarray]:
-        """The plain study's tidy columns, after one for each axis of the grid."""
+        """The single study's tidy columns, after one for each axis of the grid."""
         tables, points = [point.table() for point in self._points], self._grid.points()
         rows = [len(table["mean"]) for table in tables]
         names = zip(self._axis_names(tables[0]), self._grid.axes, strict=True)
