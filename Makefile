@@ -3,6 +3,7 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 VENV = .venv-$(1)-$(VERSION)
 BIN = $(call VENV,$(1))/bin
+PYTEST = OPENBLAS_NUM_THREADS=1 $(call BIN,$(1))/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: study test test-all test-environment docs wheel benchmarks gpu-counts
 .PRECIOUS: $(call VENV,%)/ready
@@ -10,13 +11,17 @@ BIN = $(call VENV,$(1))/bin
 study: $(call VENV,plot)/ready
 	$(call BIN,plot)/jaxmono study $(ARGS)
 
-test-environment: $(call VENV,test)/ready
+test-environment: $(call VENV,test-all)/ready
 
-test: SELECTION = not slow
-test test-all: test-environment
-	$(call BIN,test)/ruff check .
-	$(call BIN,test)/mypy
-	OPENBLAS_NUM_THREADS=1 $(call BIN,test)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder -m "$(SELECTION)" $(ARGS)
+# With every test's packages installed, the quick tests need no second environment.
+TESTS = $(if $(wildcard $(call VENV,test-all)/ready),test-all,test)
+test: $(call VENV,$(TESTS))/ready
+	$(call BIN,$(TESTS))/ruff check .
+	$(call BIN,$(TESTS))/mypy
+	$(call PYTEST,$(TESTS)) -m "not slow" $(ARGS)
+
+test-all: test-environment
+	$(call PYTEST,test-all) --no-skips $(ARGS)
 
 docs: $(call VENV,docs)/tools
 	$(call BIN,docs)/mkdocs build --strict

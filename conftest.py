@@ -1,5 +1,6 @@
-"""The platform that tests run on, and the names that every docstring example may use."""
+"""The platform that tests run on, what they may skip, and the names that examples may use."""
 
+import importlib.util
 import os
 
 # Tests run on the CPU unless JAX_PLATFORMS names a card. Then each worker takes only what it needs.
@@ -12,8 +13,51 @@ import numpy as np
 import pytest
 
 import jaxmono as jm
+from compiling import compile_quickly
+
+OPTIONAL = {"causaldata", "flatbuffers", "matplotlib", "numpyro", "openpyxl", "pyarrow"}
+OPTIONAL |= {"python_calamine", "statsmodels", "xarray"}
 
 
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jm=jm)
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    compile_quickly(request.node.get_closest_marker("optimised") is None)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail a test that would be skipped")
+
+
+def _missing_package(error):
+    """The optional package whose absence led to an error, if one did."""
+    while error is not None:
+        if isinstance(error, ModuleNotFoundError) and error.name.split(".")[0] in OPTIONAL:
+            return error.name.split(".")[0]
+        error = error.exc_info[1] if hasattr(error, "exc_info") else error.__context__
+    return None
+
+
+def _refusing_skips(report, config):
+    if report.skipped and config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"--no-skips refuses this: {report.longrepr[2]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    package = _missing_package(call.excinfo.value) if report.failed else None
+    if package and importlib.util.find_spec(package) is None:
+        reason = f"Skipped: it needs {package}"
+        report.outcome, report.longrepr = "skipped", (str(item.path), item.location[1], reason)
+    return _refusing_skips(report, item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _refusing_skips((yield), collector.config)

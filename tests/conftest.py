@@ -14,14 +14,6 @@ os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 gc.set_threshold(20_000)
 
 
-@pytest.fixture(autouse=True)
-def _compile_quickly(request, monkeypatch):
-    """Compiling is most of the suite's time, so LLVM optimises only tests marked `optimised`."""
-    quick = request.node.get_closest_marker("optimised") is None
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
-    jax.config.update("jax_disable_most_optimizations", quick)
-
-
 @pytest.fixture(scope="module", params=["kernels", slow("arrays"), slow("cuda")])
 def either_path(request):
     """The C++ kernels, then the plain JAX versions, then the GPU's kernels on the CPU."""

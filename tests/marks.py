@@ -1,6 +1,18 @@
 import pytest
 
 
+class Optional:
+    """A module that jaxmono does not need. If it is missing, a test that uses it is skipped."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith("_"):  # pytest looks at every name in a test's module
+            raise AttributeError(attribute)
+        return getattr(pytest.importorskip(self._name), attribute)
+
+
 def on_either_path(test):
     """Run a test on both kinds of kernel and on plain JAX, compiled as users compile it."""
     return pytest.mark.optimised(pytest.mark.usefixtures("either_path")(test))

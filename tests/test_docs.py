@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import jaxmono as jm
 from jaxmono.cli import main
-from marks import slow_but_for
+from marks import Optional, slow_but_for
+
+pyplot = Optional("matplotlib.pyplot")
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}

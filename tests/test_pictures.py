@@ -2,16 +2,18 @@ import math
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import jaxmono as jm
+from marks import Optional
+
+figures = Optional("matplotlib.figure")
 
 d = jm.densities
 
 
 @pytest.fixture
 def ax():
-    return Figure().subplots()
+    return figures.Figure().subplots()
 
 
 @pytest.mark.parametrize(

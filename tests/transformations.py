@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmono as jm
 from cases import CASES
+from compiling import compile_quickly
 from jaxmono.core.pytree import Carrier
 from jaxmono.kernels import switch
 from jaxmono.kernels.dispatch import runs_cpu_kernels
@@ -48,7 +49,7 @@ def start(kernels):
     warnings.filterwarnings("ignore", "A derivative has reached OnlineGrenander")
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_disable_most_optimizations", True)
+    compile_quickly(True)
 
 
 def mesh(kind=AxisType.Explicit):

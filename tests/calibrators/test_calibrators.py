@@ -1,10 +1,12 @@
-import mpmath
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxmono as jm
 import streams
+from marks import Optional
+
+mpmath = Optional("mpmath")
 
 c, d = jm.calibrators, jm.densities
 

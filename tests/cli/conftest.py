@@ -13,6 +13,8 @@ def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(line, given=""):
+        if "--plot" in line or line.startswith(("study", "paper")):
+            pytest.importorskip("matplotlib")
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(given.encode())))
         return main(line.split()), *capsys.readouterr()
 

@@ -5,13 +5,15 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.image import imread
 
 import jaxmono as jm
 from jaxmono.cli import main
 from jaxmono.cli.benchmark import audit
 from jaxmono.core import plots
 from jaxmono.studies import paper
+from marks import Optional
+
+image = Optional("matplotlib.image")
 
 
 @pytest.mark.slow
@@ -29,7 +31,7 @@ def test_study(run, tmp_path):
         "estimator == 'power' and quantity == 'risk'"
     )
     np.testing.assert_allclose(curves["mean"], 0, atol=1e-12)  # that calibrator is the truth
-    assert imread(tmp_path / "results/risk.png").std() > 0
+    assert image.imread(tmp_path / "results/risk.png").std() > 0
 
 
 @pytest.mark.parametrize(("chosen", "set_to"), [(None, ["cpu"]), ("cuda", [])])
@@ -82,7 +84,7 @@ def test_paper(run, tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "_truths", lambda: {"linear": jm.densities.Linear()})
     status, out, _ = run("paper --out figures --n 100 --replications 4")
     assert (status, "mixture-power, shift 2" in out) == (0, True)
-    assert [imread(path).std() > 0 for path in (tmp_path / "figures").iterdir()] == [True] * 3
+    assert [image.imread(path).std() > 0 for path in (tmp_path / "figures").iterdir()] == [True] * 3
 
 
 @pytest.mark.slow

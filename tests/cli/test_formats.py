@@ -11,14 +11,16 @@ import sys
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
-import pyarrow as pa
 import pytest
-from pyarrow import parquet
 
 from jaxmono.cli.reading import collector, sources, text
 from jaxmono.cli.reading.choosing import NoColumnError
+from marks import Optional
+
+openpyxl = Optional("openpyxl")
+pa = Optional("pyarrow")
+parquet = Optional("pyarrow.parquet")
 
 VALUES = [0.5, 0.125, 0.001]
 DAYS = ["2024-03-01", "2024-03-02", "2024-03-03"]

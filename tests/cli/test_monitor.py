@@ -9,13 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from matplotlib.image import imread
 from scipy import stats
 
 import jaxmono as jm
 import oracles
 from jaxmono.cli.choices import in_flags
 from jaxmono.storage import archive
+from marks import Optional
+
+image = Optional("matplotlib.image")
 
 
 def lines(values, header="p"):
@@ -43,7 +45,7 @@ def test_words_and_json(run, monitor, tmp_path):
     status, out, err = run("monitor - --calibrator power --plot evidence.png", given)
     assert (status, "at observation 2 (row 4), day 2024-01-03." in out) == (0, True)
     assert "skipped 1 empty or NA cell" in err
-    assert imread(tmp_path / "evidence.png").std() > 0
+    assert image.imread(tmp_path / "evidence.png").std() > 0
     result = monitor("", given)
     found = [result[name] for name in ("n", "rejected", "stopping_time", "row", "warnings")]
     assert found == [3, True, 2, 4, ["skipped 1 empty or NA cell"]]
@@ -118,7 +120,7 @@ def shifting(rng):
 def test_every_change_at_once_live_and_resumed(run, shifting, tmp_path):
     flags = "monitor - --run-length 1000 --calibrator step --seed 0"
     whole = json.loads(run(f"{flags} --json --plot changes.png", dated(shifting))[1])
-    assert imread(tmp_path / "changes.png").std() > 0
+    assert image.imread(tmp_path / "changes.png").std() > 0
     found = [(c["change_time"], c["change_row"], c["change_label"]) for c in whole["changes"]]
     assert found == [(70, 72, "2020-03-11"), (130, 132, "2020-05-10")]
     library = jm.changes(jax.random.key(0), shifting, 1000)

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import serialization
 
 import jaxmono as jm
 from cases import EDGES, SGD, experts
-from marks import slow_but_for
+from marks import Optional, slow_but_for
+
+serialization = Optional("flax.serialization")
 
 c, d = jm.calibrators, jm.densities
 X = np.array([0.5, 0.25, 0.7])

@@ -5,12 +5,13 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from scipy import integrate, stats
 
 import jaxmono as jm
-from marks import slow_but_for
+from marks import Optional, slow_but_for
+
+dist = Optional("numpyro.distributions")
 
 d = jm.densities
 HALF_LINE = (0, math.inf)

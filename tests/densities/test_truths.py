@@ -6,11 +6,13 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from scipy import integrate, special, stats
 
 import jaxmono as jm
+from marks import Optional
+
+dist = Optional("numpyro.distributions")
 
 d = jm.densities
 FLAT = {"flat": jm.calibrators.fixed(d.Uniform())}

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import serialization
 from jax import lax
 
 import jaxmono as jm
 import oracles
 import streams
 from cases import OTHERS, TUNABLE, experts
-from marks import slow_but_for
+from marks import Optional, slow_but_for
+
+serialization = Optional("flax.serialization")
 
 c = jm.calibrators
 MAKERS = {name: lambda make=make: make(0.5) for name, make in TUNABLE.items()} | OTHERS

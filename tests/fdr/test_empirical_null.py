@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxmono as jm
+from marks import Optional
+
+figures = Optional("matplotlib.figure")
 
 pytestmark = pytest.mark.filterwarnings("error::jaxmono.DataWarning")
 
@@ -58,7 +60,7 @@ def test_q_values_keep_their_rate(change, rng):
 
 def test_its_picture_has_the_null_s_mass(rng):
     null = jm.empirical_null(scores(rng, (900,))[0])
-    x, y = null.plot(Figure().subplots()).lines[0].get_data()
+    x, y = null.plot(figures.Figure().subplots()).lines[0].get_data()
     assert np.trapezoid(y, x) == pytest.approx(float(null.share), abs=1e-3)
 
 

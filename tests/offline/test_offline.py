@@ -1,4 +1,3 @@
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,9 @@ from scipy import optimize
 import jaxmono as jm
 import oracles
 import streams
-from marks import on_either_path
+from marks import Optional, on_either_path
+
+cp = Optional("cvxpy")
 
 
 @pytest.mark.parametrize(

@@ -2,19 +2,20 @@
 
 import math
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax.test_util import check_grads
 from scipy import optimize
 
 import jaxmono as jm
-from marks import on_either_path, slow
+from marks import Optional, on_either_path, slow
 from oracles import weighted_grenander
+
+dist = Optional("numpyro.distributions")
+cp = Optional("cvxpy")
 
 HALF_LINE = (0, math.inf)
 

@@ -5,14 +5,16 @@ import functools
 import io
 
 import jax
-import matplotlib
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import jaxmono as jm
 from jaxmono.cli import main
 from jaxmono.core import tables
+from marks import Optional
+
+matplotlib = Optional("matplotlib")
+pyplot = Optional("matplotlib.pyplot")
 
 c, d = jm.calibrators, jm.densities
 NAMES = ["_under", r"$\nonsense{$", "red\x1b[31m"]

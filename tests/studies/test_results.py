@@ -6,10 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 
 import jaxmono as jm
 import kinds
+from marks import Optional
+
+figures = Optional("matplotlib.figure")
 
 c, d = jm.calibrators, jm.densities
 
@@ -81,7 +83,7 @@ def test_a_study_shows_itself_briefly_and_can_be_pickled(kind):
     ],
 )
 def test_a_plot_goes_on_the_given_axes(kind, quantity, drawn):
-    ax = Figure().subplots()
+    ax = figures.Figure().subplots()
     assert made(kind).plot(ax, quantity) is ax
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), drawn(made(kind)))
 
