@@ -20,14 +20,14 @@ nav:
       - tutorial.md
       - Examples: examples/index.md
   - Guides:
-      - fitting.md
       - estimators.md
       - your-code.md
+      - studies.md
+      - fitting.md
       - experiments.md
       - sequential.md
       - tables.md
       - discoveries.md
-      - studies.md
   - Reference:
       - reference/fits.md
       - reference/estimators.md
@@ -41,7 +41,7 @@ nav:
   - How it works:
       - methods.md
       - kernels.md
-      - risk.md
+      - results.md
       - performance.md
       - accelerators.md
       - paper.md

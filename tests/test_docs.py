@@ -33,7 +33,8 @@ def blocks(page, language):
 
 # For each page with Python: something that its text says of the names that its code leaves.
 CLAIMS = {
-    "README": "test.rejected",
+    "README": "test.rejected and study.risk['EA'].final.mean < study.risk['OG'].final.mean",
+    "estimators": "informed.log_wealth[-1] > without.log_wealth[-1] + 5",
     "tutorial": "test.rejected and gap.mean[0, -1] > 0 > gap.mean[-1, -1]",
     "fitting": "test.rejected and test.where[0] < 0.05",
     "your-code": "jnp.allclose(scores, og.log_likelihoods(x), atol=1e-5)",

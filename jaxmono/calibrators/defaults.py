@@ -193,9 +193,9 @@ def _change_experts() -> tuple[np.ndarray, np.ndarray]:
 def changepoint() -> SleepingStart:
     """The default calibrator for conformal p-values, where a change may come at any time.
 
-    Wealth sleeps, and wakes at the rate 1 / (t + 200) into bets on shifts of many sizes under
-    Gaussian, Laplace and Student noise. After t steps the wealth is at least 200 / (t + 200).
-    The state has a fixed size.
+    Most of the wealth is held back. At step t, a share 1 / (t + 200) of it starts to bet on shifts
+    of many sizes, under Gaussian, Laplace and Student noise. So after t steps the wealth is at
+    least 200 / (t + 200). The state has a fixed size.
 
     Returns:
         A `SleepingStart` over 29 bets.
