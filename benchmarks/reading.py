@@ -29,25 +29,40 @@ def tables(rows):
     yield "six columns, a tenth NA", wide | {"P": gaps}, short
 
 
-def compare(name, path, separator, rows):
-    calls = {
-        "pandas": lambda: len(pd.read_csv(path, sep=separator, usecols=["P"])),
-        "jaxmono": lambda: len(read_column(str(path), "P", Dialect(unit_interval=True)).values),
-    }
-    (theirs, ours), _ = (part.values() for part in in_turns(calls))
+def read(path):
+    return len(read_column(str(path), "P", Dialect(unit_interval=True)).values)
+
+
+def peak_of_reading(path):
     tracemalloc.start()
-    calls["jaxmono"]()
+    read(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    row(name, f"{theirs:.2f}", f"{ours:.2f}", f"{ours / theirs:.1f}", f"{peak / rows:.0f}")
+    return peak
 
 
-def whole(path, copies, folder, *flags):
+def repeated(path, copies):
     top, _, body = path.read_bytes().partition(b"\n")
-    with open(folder / "long", "wb") as file:
+    with open(longer := path.with_name("longer"), "wb") as file:
         file.writelines([top + b"\n"] + [body] * copies)
+    return longer
+
+
+def compare(name, path, separator, rows):
+    calls = {
+        "all": lambda: len(pd.read_csv(path, sep=separator)),
+        "one": lambda: len(pd.read_csv(path, sep=separator, usecols=["P"])),
+        "jaxmono": lambda: read(path),
+    }
+    (every, one, ours), _ = (part.values() for part in in_turns(calls))
+    each_row = (peak_of_reading(repeated(path, 4)) - peak_of_reading(repeated(path, 2))) / 2 / rows
+    times = (f"{seconds:.2f}" for seconds in (ours, every, one))
+    row(name, *times, f"{ours / one:.1f}", f"{each_row:.0f}")
+
+
+def whole(path, *flags):
     began = perf_counter()
-    command = [sys.executable, "-m", "jaxmono", "monitor", folder / "long", "--column", "P", *flags]
+    command = [sys.executable, "-m", "jaxmono", "monitor", path, "--column", "P", *flags]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     _, status, use = os.wait4(process.pid, 0)
     assert status == 0
@@ -60,7 +75,8 @@ def main():
     parser.add_argument("--whole", action="store_true", help="on ten times as many rows")
     arguments = parser.parse_args()
     print_machine()
-    header("table", "pandas s", "jaxmono s", "ratio", "peak bytes a row")
+    times = "jaxmono s", "pandas s, every column", "pandas s, that column"
+    header("table", *times, "ratio to the last", "bytes for each further row")
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         for place, (name, columns, options) in enumerate(tables(arguments.rows)):
@@ -69,7 +85,7 @@ def main():
         if arguments.whole:
             header("flags", "s", "peak GB")
             for flags in ("--kind p-values", "--shuffle", "--kind scores"):
-                whole(folder / "1", 10, folder, *flags.split())
+                whole(repeated(folder / "1", 10), *flags.split())
 
 
 if __name__ == "__main__":

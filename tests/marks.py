@@ -1,5 +1,7 @@
 import pytest
 
+from jaxmono.kernels.cuda import nvrtc
+
 
 class Optional:
     """A module that jaxmono does not need. If it is missing, a test that uses it is skipped."""
@@ -11,6 +13,14 @@ class Optional:
         if attribute.startswith("_"):  # pytest looks at every name in a test's module
             raise AttributeError(attribute)
         return getattr(pytest.importorskip(self._name), attribute)
+
+
+def require_nvrtc(major=None):
+    """Skip a test unless NVRTC is installed, in some release or else the one that JAX would use."""
+    try:
+        nvrtc.library(major := major or nvrtc.major_of_jax())
+    except OSError:
+        pytest.skip(f"it needs NVRTC {major}")
 
 
 def on_either_path(test):

@@ -45,14 +45,20 @@ def _heap(z: np.ndarray, null: NormalDist, low: float, high: float) -> tuple[flo
     return nats.max(), cuts[first[nats.argmax()]], cuts[last[nats.argmax()]]
 
 
-def _misfit(z: np.ndarray, null: NormalDist, share: float) -> str | None:
+def _misfit(z: np.ndarray, null: NormalDist, shares: np.ndarray) -> str | None:
+    """What is wrong with the first table's fit, or with any table's share."""
     nearest = z[abs(z - null.mean).argmin()]
     middle = _between(z, null.mean - null.stdev / 2, null.mean + null.stdev / 2)
-    expected = z.size * share * math.erf(0.5 / math.sqrt(2))
+    expected = z.size * shares[0] * math.erf(0.5 / math.sqrt(2))
     if z.size < _FEW:
         return f"z has only {z.size} scores, so its null is uncertain."
     if len(_between(z, nearest, nearest)) > MOST_TIED * z.size:
         return "z is rounded so coarsely that its p-values may be too small."
+    if shares.min() < _LOW_SHARE:
+        return (
+            f"The nulls' share comes out as {shares.min():.2f}. Well under 0.9, effects are taken"
+            " for nulls, and the fitted null is not to be trusted."
+        )
     if abs(len(middle) - expected) > max(4 * math.sqrt(expected), expected / 4):
         return "The middle of z is not shaped like the fitted normal. Look at its plot."
     return None
@@ -67,13 +73,8 @@ def _issue(z: Any, centre: Any, scale: Any, share: Any, window: Window) -> str |
         if spare := int(window.spare_zeros[i]):
             table = np.delete(table, np.flatnonzero(table == 0)[:spare])
         null = NormalDist(float(centre[i]), float(scale[i]))
-        if i == 0 and (issue := _misfit(table, null, share[i])):
+        if i == 0 and (issue := _misfit(table, null, share)):
             return issue
-        if share.min() < _LOW_SHARE:
-            return (
-                f"The nulls' share comes out as {share.min():.2f}. Well under 0.9, effects are"
-                " taken for nulls, and the fitted null is not to be trusted."
-            )
         nats, start, end = _heap(table, null, window.low[i], window.high[i])
         if nats > _NATS + math.log(len(tables)):
             return f"In table {i}: " * (len(z) > 1) + (

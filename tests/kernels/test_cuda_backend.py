@@ -15,6 +15,7 @@ from jaxmono.cli.main import main
 from jaxmono.kernels import dispatch
 from jaxmono.kernels.cpu import build
 from jaxmono.kernels.cuda import backend, calls, compilers, nvrtc, pooling
+from marks import require_nvrtc
 
 Y, FIT = np.float32([2, 0, 3]), [1, 1, 3]
 PROGRAM = """
@@ -35,6 +36,15 @@ def fresh(monkeypatch):
     yield
     backend._warn_once.cache_clear()
     jax.clear_caches()
+
+
+@pytest.fixture
+def _nvrtc():
+    require_nvrtc()
+
+
+def with_nvrtc(test):
+    return pytest.mark.slow(pytest.mark.usefixtures("_nvrtc")(test))
 
 
 def lowered(function=jm.isotonic_regression, platform="cpu"):
@@ -62,6 +72,7 @@ def test_warp_means_cuda_and_every_process_makes_the_same_program():
 
 @pytest.mark.usefixtures("fresh")
 class TestChoice:
+    @with_nvrtc
     def test_a_cuda_lowering_takes_the_kernels_with_no_card_only_if_asked(self, monkeypatch):
         assert takes_kernels(platform="cuda")
         for setting in ("", "0"):
@@ -88,11 +99,13 @@ class TestChoice:
         found = jax.jacobian(jm.isotonic_regression)(Y)
         np.testing.assert_allclose(found, [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
 
+    @with_nvrtc
     def test_a_program_for_a_card_holds_machine_code_and_calls_no_python(self):
         text = lowered(platform="cuda").as_text()
         assert 'cubins = "\\7FELF' in text
         assert "callback" not in text
 
+    @with_nvrtc
     def test_each_kind_of_local_card_gets_its_own_machine_code(self, monkeypatch):
         cards = [SimpleNamespace(platform="gpu", compute_capability=c) for c in ("9.0", "7.5") * 2]
         monkeypatch.setattr(compilers, "devices", lambda _: cards)
@@ -101,6 +114,7 @@ class TestChoice:
         code = compilers.code_for("cuda", text, frozenset())
         assert (code["cubins"], [*code["lengths"]]) == (b"".join(cubins), [*map(len, cubins)])
 
+    @with_nvrtc
     @pytest.mark.parametrize(
         ("shape", "kernel"),
         [((700, 50), "by_warp"), ((699, 50), "by_tree"), ((700, 4097), "by_tree")],
@@ -127,8 +141,10 @@ class TestChoice:
         monkeypatch.setattr(pooling, "METHOD", pooling.METHOD._replace(run=off_a_little))
         self.falls_back("the CUDA kernel pooling disagreed with its plain version")
 
+    @with_nvrtc
     def test_nor_is_one_for_a_card_that_nvrtc_does_not_know(self, monkeypatch):
-        monkeypatch.setattr(compilers, "emulated", lambda text, _: nvrtc.cubin(text, "99.0", 13))
+        major = nvrtc.major_of_jax()
+        monkeypatch.setattr(compilers, "emulated", lambda text, _: nvrtc.cubin(text, "99.0", major))
         self.falls_back("pooling did not compile or run.*cannot compile for compute capability 99")
 
     def test_nor_any_without_nvrtc(self, monkeypatch, capsys):
@@ -143,6 +159,7 @@ class TestChoice:
         monkeypatch.setattr(compilers, "handler", functools.cache(compilers.handler.__wrapped__))
         self.falls_back("launcher of the CUDA kernels did not load.*were not built")
 
+    @with_nvrtc
     def test_the_version_says_what_runs(self, monkeypatch):
         version = nvrtc.version(nvrtc.major_of_jax())
         assert dispatch.descriptions() == {

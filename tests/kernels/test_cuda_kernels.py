@@ -22,6 +22,7 @@ from jaxmono.kernels.cpu import build
 from jaxmono.kernels.cuda import compilers, hulls, nvrtc
 from jaxmono.kernels.plain.bayes import Scores, bayes
 from jaxmono.kernels.plain.fixed_share import share
+from marks import require_nvrtc
 
 pytestmark = pytest.mark.slow
 emulated = pytest.mark.parametrize("either_path", ["cuda"], indirect=True)
@@ -31,6 +32,7 @@ TESTS = Path(__file__).parents[1]
 @pytest.mark.parametrize("major", [12, 13])
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
 def test_nvrtc_compiles_every_kernel_for_four_generations_of_card(precision, major):
+    require_nvrtc(major)
     texts, kernels = zip(*(cuda_runs.source(n, precision) for n in cuda_runs.CASES), strict=True)
     sources = "".join(path.read_text() for path in compilers.SOURCES.glob("*.[ch]*"))
     assert set().union(*kernels) == set(re.findall(r"__global__ void.*?(\w+)\(const", sources))
