@@ -30,6 +30,7 @@ CLASSES = {
     jm.FixedShare: ((experts(), 0.1), (experts(), 2.0)),
     jm.SleepingStart: ((experts(),), (experts(), -1.0)),
     jm.Rescaled: ((c.power(), -1.0, 1.0), (c.power(), 1.0, 0.0)),
+    jm.Conditional: ((c.power(), 2), (c.power(), -1)),
     jm.Histogram: (([0, 0.5, 1], np.log([1.5, 0.5])), ([0, 0.9], [0])),
     jm.ChangePoint: ((d.Uniform(), d.Linear(), 1), (d.Uniform(), d.Linear(), -1)),
     d.Uniform: ((), None),

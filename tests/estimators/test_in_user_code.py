@@ -24,14 +24,17 @@ MAKERS |= {
 
 # The two slower paths take the precisions in turns, so each estimator has one of each among them.
 PRECISIONS = np.float32, np.float64
-WAYS = [("kernels", name, dtype) for name in MAKERS for dtype in PRECISIONS] + [
+WAYS = [
+    pytest.param("kernels", name, dtype, marks=pytest.mark.optimised)
+    for name in MAKERS
+    for dtype in PRECISIONS
+] + [
     (path, name, PRECISIONS[(place + turn) % 2])
     for turn, path in enumerate(["arrays", "cuda"])
     for place, name in enumerate(MAKERS)
 ]
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 @pytest.mark.parametrize(("either_path", "name", "dtype"), WAYS, indirect=["either_path", "dtype"])
 def test_steps_pieces_and_whole_streams_agree(either_path, name, dtype, tolerance, rng):
