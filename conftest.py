@@ -15,7 +15,7 @@ import pytest
 import jaxmono as jm
 from compiling import compile_quickly
 
-OPTIONAL = {"causaldata", "flatbuffers", "matplotlib", "numpyro", "openpyxl", "pyarrow"}
+OPTIONAL = {"causaldata", "matplotlib", "numpyro", "openpyxl", "pyarrow"}
 OPTIONAL |= {"python_calamine", "statsmodels", "xarray"}
 
 

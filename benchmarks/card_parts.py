@@ -24,7 +24,6 @@ from timing import duration, seconds
 
 REHEARSES = switch.emulates_cuda()
 LONGEST_TURN = 300 if REHEARSES else 40  # seconds
-TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 
 
 def record(**figures):
@@ -58,7 +57,7 @@ def widened(array):
 def kernel(name):
     """A kernel in each precision, against its plain version in float64 on the host."""
     errors = {}
-    for precision in TOLERANCES:
+    for precision in audit.TOLERANCES:
         with jax.enable_x64(True):
             operands, kernels, operation = cuda_runs.example(name, precision)
             found = jax.device_get(jax.jit(kernels)(*operands))
@@ -68,12 +67,12 @@ def kernel(name):
         pairs = zip(*map(jax.tree.leaves, (found, jax.device_get(expected))), strict=True)
         errors[precision] = np.max([audit.error(a, np.asarray(b, float)) for a, b in pairs])
         record(errors=errors, summary=", ".join(f"{e:.1e} in {p}" for p, e in errors.items()))
-    return all(errors[precision] <= most for precision, most in TOLERANCES.items())
+    return all(errors[precision] <= most for precision, most in audit.TOLERANCES.items())
 
 
 def sanitizer(name):
     with jax.enable_x64(True):
-        for precision in TOLERANCES:
+        for precision in audit.TOLERANCES:
             operands, kernels, _ = cuda_runs.example(name, precision)
             jax.block_until_ready(jax.jit(kernels)(*operands))
 

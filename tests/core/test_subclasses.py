@@ -209,6 +209,7 @@ def test_a_monitor_s_subclass_is_saved_and_pickled(tmp_path):
     assert loaded.log_wealth == copied.log_wealth == pytest.approx(np.log(5), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_conformal_stream_s_subclass_stays_one(key):
     class Stream(jm.ConformalStream):
         pass

@@ -10,7 +10,7 @@ import jaxmono as jm
 import oracles
 import streams
 from cases import OTHERS, TUNABLE, experts
-from marks import Optional, slow_but_for
+from marks import Optional
 
 serialization = Optional("flax.serialization")
 
@@ -97,6 +97,7 @@ def test_a_monitor_under_disable_jit(settings):
     assert slowly == pytest.approx(watch(), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 def test_a_conformal_stream_is_donated_and_serialised(make):
     key, step = make(1), jax.jit(jm.ConformalStream.update, donate_argnums=0)
@@ -106,7 +107,8 @@ def test_a_conformal_stream_is_donated_and_serialised(make):
     assert step(restored, 1.0)[1] == jm.conformal_p_values(key, [2.0, 1.0], "smaller")[1]
 
 
-@pytest.mark.parametrize("name", slow_but_for(["gradient"], ["gradient", "og", "ea", "universal"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gradient", "og", "ea", "universal"])
 def test_a_state_is_donated_and_serialised(name):
     estimator = MAKERS[name]()
     step = jax.jit(type(estimator).update, donate_argnums=1)

@@ -38,6 +38,8 @@ def run_in_cuda():
 @pytest.mark.parametrize("check", EVERY)
 @pytest.mark.parametrize("name", slow_but_for(["og", "test"], CASES))
 def test_a_batch_is_its_streams(name, check, run):
+    if check is under.exported:
+        pytest.importorskip("flatbuffers")  # with which JAX serialises an exported program
     run(check, name)
 
 

@@ -64,6 +64,7 @@ def test_grenander_worked_values(data, settings, heights, x64):
     np.testing.assert_allclose(np.exp(fit.log_prob([0.2, 0.6, 0.9])), heights, atol=1e-12)
 
 
+@pytest.mark.slow
 @on_either_path
 def test_grenander_matches_a_convex_solver(x64, rng):
     for _ in range(25):

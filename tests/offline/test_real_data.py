@@ -143,6 +143,7 @@ def test_a_value_at_the_low_end_is_warned_of_and_keeps_its_mass(support, recwarn
     np.testing.assert_allclose([fit.masses[0], fit.masses.sum()], [0.25, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_in_its_own_units_is_a_density(x64, key):
     fit = jm.grenander([-1, 2], support=(-2, math.inf))
     np.testing.assert_allclose(fit.cdf([-np.inf, -1.5, 0.5, 9, np.nan]), [0, 0.25, 0.75, 1, np.nan])

@@ -131,6 +131,7 @@ def test_a_csv_holds_no_formula(tmp_path):
         assert list(csv.reader(file)) == [["name", "x"], ["'=1+1", "-1"], ['a,"b"', "2"]]
 
 
+@pytest.mark.slow
 def test_a_dataset_overwrites_no_name():
     names = ["b", "b_stderr", "b_values", "replication", "grid_b"]
     study = statistics(names, True)

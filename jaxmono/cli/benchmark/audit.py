@@ -16,7 +16,7 @@ from jaxmono.kernels.cuda.examples import hard_streams
 from jaxmono.kernels.switch import lowered_without_kernels
 from jaxmono.runtime.host import on_host
 
-_TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 LONGEST_QUADRATIC = 200  # the plain way to fit takes n² steps, and OG's plain way n³
 _KERNEL_CALL = re.compile(r"custom_call @jaxmono")
 
@@ -80,7 +80,7 @@ def finding(
         worst = float(np.max([error(program(x), expected) for program in programs]))
         times = [_nanoseconds(program, x) for program in programs]
         by_textbook = _nanoseconds(textbook, part) if textbook else None
-    verdict = worst, worst <= _TOLERANCES[hard.dtype.name] * (10 if job.drifts else 1)
+    verdict = worst, worst <= TOLERANCES[hard.dtype.name] * (10 if job.drifts else 1)
     sizes = x.shape[1], x.shape[0]
     return Finding(name, *sizes, *verdict, times[0], has_kernel, times[-1], by_textbook, compiling)
 
