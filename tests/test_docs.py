@@ -4,6 +4,8 @@ import ast
 import inspect
 import re
 import shlex
+import sys
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -130,6 +132,21 @@ def test_imports_go_down_the_diagram():
                     names = f"{getattr(node, 'module', '')}.{alias.name}.".lstrip(".").split(".")
                     if names[0] == "jaxmono" and names[1] != own:
                         assert depths.get(names[1], depths["__init__"]) > depths[own], (path, names)
+
+
+def test_every_imported_package_is_declared():
+    """One that came only with JAX would vanish when a release of JAX stopped needing it."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    needs = [*project["dependencies"], *extras["plot"], *extras["files"], *extras["xarray"]]
+    declared = {re.match(r"[\w-]+", need)[0].replace("-", "_") for need in needs}
+    imported = set()
+    for path in (ROOT / "jaxmono").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported.add(getattr(node, "module", node.names[0].name).split(".")[0])
+    # flax is told of a class if it is installed, and nothing needs it.
+    assert imported - declared - sys.stdlib_module_names == {"jaxmono", "flax"}
 
 
 def test_the_citation_has_this_version():
