@@ -37,7 +37,7 @@ endif
 	$(call BIN,wheel)/twine check --strict dist/*
 
 benchmarks: $(call VENV,benchmarks)/ready
-	for name in release small_calls limits studies estimators sequential not_iid comparisons offline shape raw_data changes lattice reading error_rates risk_exponents; do \
+	for name in release small_calls limits studies estimators sequential not_iid comparisons offline shape raw_data changes changepoint lattice reading error_rates risk_table risk_exponents; do \
 		$(call BIN,benchmarks)/python benchmarks/$$name.py || exit 1; \
 	done
 

@@ -108,7 +108,7 @@ def grenander(panel):
 
 
 def aggregations(panel):
-    header("experts", "plain µs", "EA µs", "times faster", "compile s")
+    header("experts", "baseline µs", "EA µs", "times faster", "compile s")
     points = []
     for size, count in ((123, 4096), (1230, 2048), (12_300, 128)):
         ea = aggregation(size)

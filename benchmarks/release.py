@@ -86,7 +86,7 @@ def main():
         if arguments.arrays:
             workers.append(Worker(ROOT, folder, JAXMONO_KERNELS="0"))
             titles.append("without kernels")
-        header(*titles, "plain JAX or SciPy")
+        header(*titles, "baseline")
         for name in jobs.JOBS:
             if any(part in name for part in arguments.only):
                 compare(name, workers, arguments.rounds)
