@@ -34,10 +34,15 @@ def pytest_addoption(parser):
 
 
 def _missing_package(error):
-    """The optional package whose absence led to an error, if one did."""
+    """The optional package whose absence led to an error, if one did.
+
+    Python and pandas name it in an `ImportError`, and jaxmono's plots in a `ValueError`.
+    """
+    absent = [name for name in sorted(OPTIONAL) if importlib.util.find_spec(name) is None]
     while error is not None:
-        if isinstance(error, ModuleNotFoundError) and error.name.split(".")[0] in OPTIONAL:
-            return error.name.split(".")[0]
+        for name in absent:
+            if isinstance(error, ImportError | ValueError) and name in str(error):
+                return name
         error = error.exc_info[1] if hasattr(error, "exc_info") else error.__context__
     return None
 
@@ -52,7 +57,7 @@ def _refusing_skips(report, config):
 def pytest_runtest_makereport(item, call):
     report = yield
     package = _missing_package(call.excinfo.value) if report.failed else None
-    if package and importlib.util.find_spec(package) is None:
+    if package:
         reason = f"Skipped: it needs {package}"
         report.outcome, report.longrepr = "skipped", (str(item.path), item.location[1], reason)
     return _refusing_skips(report, item.config)

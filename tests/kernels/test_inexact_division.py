@@ -1,6 +1,7 @@
 """XLA's float32 division on a GPU is not correctly rounded, which must not move a cell's edge."""
 
 import contextlib
+import dataclasses
 import functools
 from unittest import mock
 
@@ -20,20 +21,20 @@ pytestmark = pytest.mark.slow
 @contextlib.contextmanager
 def dividing_badly(towards):
     """Every float32 quotient is one unit off in its last place, unless a power of 2 divides."""
-    exact = mlir._lowerings[lax.div_p].rule
+    exact = mlir._lowerings[lax.div_p]
 
     def spoilt(quotient, divisor):
         is_kept = (abs(jnp.frexp(divisor)[0]) == 0.5) | (quotient == 0) | jnp.isinf(quotient)
         return jnp.where(is_kept, quotient, jnp.nextafter(quotient, towards * quotient))
 
     def rule(context, a, b, **settings):
-        (quotient,) = exact(context, a, b, **settings)
+        (quotient,) = exact.rule(context, a, b, **settings)
         if context.avals_out[0].dtype != np.float32:
             return [quotient]
         context = context.replace(avals_in=[context.avals_out[0], context.avals_in[1]])
         return mlir.lower_fun(spoilt, multiple_results=False)(context, quotient, b)
 
-    entry = mlir.LoweringRuleEntry(rule, True)
+    entry = dataclasses.replace(exact, rule=rule)
     with mock.patch.dict(mlir._platform_specific_lowerings["cpu"], {lax.div_p: entry}):
         jax.clear_caches()
         yield
