@@ -113,7 +113,7 @@ def stream(name):
 
 def command(flags, rows, state):
     """What `jaxmono monitor` prints as JSON for some rows of a dated table."""
-    days = np.datetime64("2024-01-01") + np.arange(len(SCORES))
+    days = np.datetime64("2024-01-01") + np.arange(len(SCORES)).astype("m8[D]")
     logs, scores = np.round(-np.log10(P_VALUES + 1e-4), 4), SCORES + 2 * (days > days[36])
     columns = days, P_VALUES, logs, np.round(scores, 1)
     lines = [",".join(map(str, row)) for row in zip(*columns, strict=True)][rows]

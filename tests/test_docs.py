@@ -65,6 +65,7 @@ def test_python(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", sorted(p for p in PAGES if "jaxmono " in "".join(blocks(p, "sh"))))
 def test_commands(page, tmp_path, monkeypatch, rng):
     """Those on a file are run. Studies, pipes and clusters only have their flags checked."""
+    pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
     p, days = rng.random(99), rng.geometric(0.02, 99)
     for name, header in [("p_values", "p"), ("today", "p"), ("readings", "response")]:

@@ -126,4 +126,4 @@ def recorded_times(n: int, times: Values | None) -> tuple[int, ...]:
         times = np.maximum(times, 1)
     remedy = f"Record whole times from 1 to n = {n}."
     checks.require("times", times, lambda t: (t >= 1) & (t <= n) & (t % 1 == 0), remedy)
-    return tuple(int(time) for time in np.unique(np.append(times, n)))
+    return tuple(sorted({n, *(int(time) for time in np.asarray(times).flat)}))

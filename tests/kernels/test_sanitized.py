@@ -277,7 +277,7 @@ def test_spline(kernel, dtype, tolerance, rng):
 def test_small_kernels(kernel, dtype, tolerance, rng):
     for n in [*LENGTHS, 2100]:
         x, like = rng.normal(size=n).astype(dtype), (n, dtype)
-        cuts = np.sort(rng.choice(np.append(x, 0), rng.integers(40))).astype(dtype)
+        cuts = np.sort(rng.choice(np.append(x, dtype(0)), rng.integers(40))).astype(dtype)
         assert (kernel("search", [cuts, x], (n, np.int32))[0] == cuts.searchsorted(x)).all()
         assert (kernel("running_max", [x], like)[0] == np.maximum.accumulate(x)).all()
         assert (kernel("sort", [abs(x)], like)[0] == np.sort(abs(x))).all()
