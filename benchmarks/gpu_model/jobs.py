@@ -27,6 +27,11 @@ def function(call, shape):
     return lambda: (lambda _, x: call(x), None, shape)
 
 
+def evenly(x):
+    """Each stream's ranks in (0, 1), since `Conditional` is modelled for an even covariate."""
+    return ((x.argsort().argsort() + 0.5) / x.shape[-1]).astype(x.dtype)
+
+
 def geometric():
     return jm.ExpertAggregation(jm.experts.geometric())
 
@@ -72,11 +77,12 @@ JOBS = {
     "adaptive()": scores(c.adaptive),
     "spline": scores(jm.OnlineSpline),
     "universal()": scores(c.universal),
-    "tracking()": scores(c.tracking),
+    "tracking()": lambda: (*scores(c.tracking)(), evenly),
     "adaptive() with a covariate": lambda: (
         lambda conditional, x: conditional.log_likelihoods(x, x[::-1]),
         jm.Conditional(c.adaptive()),
         BATCH,
+        evenly,
     ),
     "predictive recursion": scores(jm.PredictiveRecursion),
     "online gradient": scores(jm.OnlineGradient),
