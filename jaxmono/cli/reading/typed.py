@@ -131,7 +131,7 @@ def _look_like_days(values: list[Any]) -> bool:
     """Whether numbers have endless decimals, which become whole seconds if they are days."""
     days = np.array([value for value in values if type(value) is float and abs(value) < 1e4])
     are_long = abs(days - days.round(8)) > 1e-13
-    return 2 * are_long.sum() > len(days) and np.allclose(
+    return 2 * int(are_long.sum()) > len(days) and np.allclose(
         86_400 * days, (86_400 * days).round(3), 0, 1e-6
     )
 
