@@ -19,12 +19,19 @@ _LEAST_HEIGHT = 1e-9
 _normal_cdf = np.vectorize(lambda z: math.erfc(-z / math.sqrt(2)) / 2)
 _normal_quantile = np.vectorize(NormalDist().inv_cdf)
 
+
+def _laplace_quantile(p: np.ndarray) -> np.ndarray:
+    tail = np.minimum(p, 1 - p)
+    distance = -np.log(2 * tail)
+    return np.sign(p - 0.5) * distance
+
+
 # The cdf and the quantile function of some symmetric kinds of noise.
 NOISES: dict[str, tuple[_Function, _Function]] = {
     "gaussian": (_normal_cdf, _normal_quantile),
     "laplace": (
         lambda z: np.where(z < 0, np.exp(-abs(z)) / 2, 1 - np.exp(-abs(z)) / 2),
-        lambda p: np.sign(p - 0.5) * -np.log(2 * np.minimum(p, 1 - p)),
+        _laplace_quantile,
     ),
     "student": (  # with 2 degrees of freedom
         lambda z: 0.5 + z / (2 * np.sqrt(2 + z**2)),
