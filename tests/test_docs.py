@@ -120,19 +120,25 @@ def test_objects_print_in_a_line(key):
         assert "\n" not in text
 
 
-def test_imports_go_down_the_diagram():
-    rows = re.findall(r"^│(.*)│", (ROOT / "CONTRIBUTING.md").read_text(), re.M)
-    depths = {part: depth for depth, row in enumerate(rows, 1) for part in row.split()}
-    depths["__main__"] = 0
+def imports():
+    """Each file of the library with each name that it imports, split at the dots."""
     for path in (ROOT / "jaxmono").rglob("*.py"):
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0)
                 for alias in node.names:
-                    names = f"{getattr(node, 'module', '')}.{alias.name}.".lstrip(".").split(".")
-                    if names[0] == "jaxmono" and names[1] != own:
-                        assert depths.get(names[1], depths["__init__"]) > depths[own], (path, names)
+                    dotted = f"{getattr(node, 'module', '')}.{alias.name}."
+                    yield path, dotted.lstrip(".").split(".")
+
+
+def test_imports_go_down_the_diagram():
+    rows = re.findall(r"^│(.*)│", (ROOT / "CONTRIBUTING.md").read_text(), re.M)
+    depths = {part: depth for depth, row in enumerate(rows, 1) for part in row.split()}
+    depths["__main__"] = 0
+    for path, names in imports():
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        if names[0] == "jaxmono" and names[1] != own:
+            assert depths.get(names[1], depths["__init__"]) > depths[own], (path, names)
 
 
 def test_every_imported_package_is_declared():
@@ -141,11 +147,7 @@ def test_every_imported_package_is_declared():
     extras = project["optional-dependencies"]
     needs = [*project["dependencies"], *extras["plot"], *extras["files"], *extras["xarray"]]
     declared = {re.match(r"[\w-]+", need)[0].replace("-", "_") for need in needs}
-    imported = set()
-    for path in (ROOT / "jaxmono").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                imported.add(getattr(node, "module", node.names[0].name).split(".")[0])
+    imported = {names[0] for _, names in imports()}
     # flax is told of a class if it is installed, and nothing needs it.
     assert imported - declared - sys.stdlib_module_names == {"jaxmono", "flax"}
 

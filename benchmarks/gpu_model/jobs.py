@@ -19,8 +19,8 @@ BATCH, LONG = (16_384, 1000), (1_000_000,)
 c = jm.calibrators
 
 
-def scores(make, shape=BATCH):
-    return lambda: (lambda estimator, x: estimator.log_likelihoods(x), make(), shape)
+def scores(make, shape=BATCH, arrange=np.asarray):
+    return lambda: (lambda estimator, x: estimator.log_likelihoods(x), make(), shape, arrange)
 
 
 def function(call, shape):
@@ -66,7 +66,7 @@ JOBS = {
     "EA, 1,230 experts": scores(geometric),
     "OG": scores(jm.OnlineGrenander),
     "OG within bounds": scores(lambda: jm.OnlineGrenander(0.8, 1.2)),
-    "OG, sorted streams": lambda: (*scores(jm.OnlineGrenander)(), np.sort),
+    "OG, sorted streams": scores(jm.OnlineGrenander, arrange=np.sort),
     "OG, n = 4,000": scores(jm.OnlineGrenander, (4096, 4000)),
     "OG, n = 100,000": scores(jm.OnlineGrenander, (160, 100_000)),
     "OG, 256 streams": scores(jm.OnlineGrenander, (256, 1000)),
@@ -77,7 +77,7 @@ JOBS = {
     "adaptive()": scores(c.adaptive),
     "spline": scores(jm.OnlineSpline),
     "universal()": scores(c.universal),
-    "tracking()": lambda: (*scores(c.tracking)(), evenly),
+    "tracking()": scores(c.tracking, arrange=evenly),
     "adaptive() with a covariate": lambda: (
         lambda conditional, x: conditional.log_likelihoods(x, x[::-1]),
         jm.Conditional(c.adaptive()),
